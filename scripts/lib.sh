@@ -1,0 +1,43 @@
+# shellcheck shell=bash
+# Helpers for the project's scripts. Source this file; it runs nothing itself.
+
+# Progress goes to stderr, so that a script's stdout holds only its result.
+announce() {
+  printf '==> %s\n' "$*" >&2
+}
+
+die() {
+  printf 'error: %s\n' "$*" >&2
+  exit 1
+}
+
+as_root() {
+  if ((EUID == 0)); then
+    "$@"
+  else
+    command -v sudo >/dev/null || die "this needs root, and sudo is missing: $*"
+    sudo "$@"
+  fi
+}
+
+# ensure_packages COMMAND_OR_PATH:DEBIAN_PACKAGE...
+# Installs each package whose command is not on PATH, or whose absolute path does not exist.
+ensure_packages() {
+  local pair probe missing=()
+  for pair in "$@"; do
+    probe=${pair%:*}
+    if [[ $probe == /* ]]; then
+      [[ -e $probe ]] && continue
+    elif command -v "$probe" >/dev/null; then
+      continue
+    fi
+    missing+=("${pair##*:}")
+  done
+  ((${#missing[@]})) || return 0
+
+  command -v apt-get >/dev/null || die "install the equivalent of these Debian packages first: ${missing[*]}"
+  announce "Installing with apt-get: ${missing[*]}"
+  as_root apt-get update -qq >&2 || die "apt-get update failed"
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-remove --no-install-recommends \
+    -o DPkg::Lock::Timeout=300 "${missing[@]}" >&2 || die "could not install: ${missing[*]}"
+}

@@ -1,1 +1,64 @@
+//! The kit for end-to-end tests: the real `weir` binary, scripted backends and clients, all on loopback.
+//!
+//! ```text
+//! use weir_tests::*;
+//!
+//! #[tokio::test]
+//! async fn a_reply_is_passed_on() {
+//!     let backend = Backend::start();
+//!     backend.on("/a", Reply::json(json!({"x": 1})));
+//!     let weir = Gateway::with_endpoint(&backend, json!({"endpoint": "/e", "backend": [{"url_pattern": "/a"}]})).await;
+//!
+//!     assert_eq!(weir.get("/e").await.expect(200).json(), json!({"x": 1}));
+//!     assert_eq!(backend.lines(), ["GET /a"]);
+//! }
+//! ```
+//!
+//! Whatever the kit starts ends when its value is dropped. Whatever waits panics after [`PATIENCE`].
 
+mod backend;
+mod body;
+mod certs;
+mod client;
+mod gateway;
+mod listener;
+mod message;
+mod paths;
+mod process;
+mod raw;
+mod relay;
+mod reply;
+mod setup;
+mod wait;
+
+pub use backend::Backend;
+pub use body::{Body, Feed, gzip};
+pub use certs::{Authority, Identity};
+pub use client::{Client, Io, Request, Streaming};
+pub use gateway::Gateway;
+pub use listener::{Listener, Port};
+pub use message::{Call, Message, Response};
+pub use paths::{plugin, repository, weir_binary};
+pub use process::{Outcome, Process};
+pub use raw::RawConnection;
+pub use relay::Relay;
+pub use reply::Reply;
+pub use serde_json::{Value, json};
+pub use setup::{Setup, merged};
+pub use wait::{Gate, PATIENCE, eventually, ms, until, within};
+
+/// Asserts that a text holds each of the parts, and shows the text if it does not.
+#[track_caller]
+pub fn assert_contains(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "expected {part:?} in:\n{text}");
+    }
+}
+
+/// Asserts that a text holds none of the parts, and shows the text if it does.
+#[track_caller]
+pub fn assert_lacks(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(!text.contains(part), "did not expect {part:?} in:\n{text}");
+    }
+}

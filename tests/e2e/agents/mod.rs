@@ -1,0 +1,1 @@
+//! Async agents and AMQP backends, against a real broker.

@@ -1,0 +1,1 @@
+//! Tools for plugin authors, and the growth of the contract.

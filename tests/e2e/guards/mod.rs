@@ -1,0 +1,1 @@
+//! Policies that admit or refuse a request: tokens, CORS, rate limits and validation.

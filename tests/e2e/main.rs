@@ -1,0 +1,9 @@
+//! The gateway, tested from outside. All topics share one binary, which is linked once.
+
+mod agents;
+mod authoring;
+mod backends;
+mod guards;
+mod kit;
+mod operations;
+mod websocket;

@@ -1,0 +1,1 @@
+//! Running a gateway: reload, shutdown, readiness, metrics and traces.

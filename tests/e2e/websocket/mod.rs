@@ -1,0 +1,1 @@
+//! WebSockets: multiplexing, outages, sessions, direct mode and socket hooks.

@@ -3,7 +3,11 @@
 mod agents;
 mod authoring;
 mod backends;
+mod breaker;
+mod config;
 mod guards;
 mod kit;
 mod operations;
+mod plugins;
+mod proxy;
 mod websocket;

@@ -1,0 +1,1 @@
+//! The first-party plugins on HTTP traffic.

@@ -1,0 +1,35 @@
+//! HTTP requests, from the route to the backends and back.
+
+mod broken_backends;
+mod built_ins;
+mod chains;
+mod encodings;
+mod forwarding;
+mod hosts;
+mod limits;
+mod merging;
+mod routing;
+mod shaping;
+mod statuses;
+mod streaming;
+
+use weir_tests::*;
+
+/// An endpoint with one decoded backend.
+pub fn route(endpoint: &str, url_pattern: &str) -> Value {
+    json!({"endpoint": endpoint, "backend": [{"url_pattern": url_pattern}]})
+}
+
+/// An endpoint that passes the backend's reply on untouched.
+pub fn pass_through(endpoint: &str, url_pattern: &str) -> Value {
+    merged(route(endpoint, url_pattern), json!({"output_encoding": "no-op"}))
+}
+
+/// The endpoint `/e`, which calls the backends one after another.
+pub fn chain(backends: Value) -> Value {
+    json!({"endpoint": "/e", "backend": backends, "extra_config": {"proxy": {"sequential": true}}})
+}
+
+pub fn posted(endpoint: Value) -> Value {
+    merged(endpoint, json!({"method": "POST"}))
+}

@@ -1,0 +1,144 @@
+//! Each hook is bound as a world of its own, so that a plugin exports only those that it has.
+
+#![allow(unsafe_code, reason = "generated bindings")]
+
+use std::{any::Any, cell::RefCell, io::Write, marker::PhantomData};
+
+use super::Plugin;
+use crate::host::{Resource, amqp, http, websocket};
+use crate::{Credentials, Delivery, Envelope, Request, Response, Result, Socket};
+
+pub struct Exports<P>(PhantomData<P>);
+
+type Outcome = Result<(), String>;
+
+thread_local! {
+    static PLUGIN: RefCell<Option<Box<dyn Any>>> = const { RefCell::new(None) };
+}
+
+fn run<P: Plugin>(hook: impl FnOnce(&mut P) -> Result) -> Outcome {
+    PLUGIN.with_borrow_mut(|plugin| {
+        let plugin = plugin
+            .as_mut()
+            .and_then(|plugin| plugin.downcast_mut())
+            .ok_or("the plugin is not configured")?;
+        hook(plugin).map_err(|error| error.to_string())
+    })
+}
+
+/// One line in one write, without the default hook's advice on backtraces, which cannot be had here.
+fn report_panic(panic: &std::panic::PanicHookInfo<'_>) {
+    let place = panic.location().map(|location| format!(" at {location}")).unwrap_or_default();
+    let line = format!("panicked{place}: {}\n", panic.payload_as_str().unwrap_or("no message"));
+    let _ = std::io::stderr().write_all(line.as_bytes());
+}
+
+macro_rules! bind {
+    ($module:ident, $macro_ident:ident, $macro_name:tt, $world:tt $(, $interface:tt: $bindings:ident)*) => {
+        pub mod $module {
+            wit_bindgen::generate!({
+                path: "wit",
+                inline: $world,
+                pub_export_macro: true,
+                export_macro_name: $macro_name,
+                with: { $($interface: crate::host::$bindings,)* },
+            });
+            pub use $macro_ident as export;
+        }
+    };
+}
+
+bind!(
+    configure,
+    __export_configure,
+    "__export_configure",
+    "package weir:sdk; world configure { export weir:plugin/configure@0.1.0; }"
+);
+bind!(request, __export_request, "__export_request", "package weir:sdk; world request-hook { export weir:plugin/request-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http);
+bind!(response, __export_response, "__export_response", "package weir:sdk; world response-hook { export weir:plugin/response-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http);
+bind!(socket_open, __export_socket_open, "__export_socket_open", "package weir:sdk; world socket-open-hook { export weir:plugin/socket-open-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http, "weir:plugin/websocket@0.1.0": websocket);
+bind!(session_open, __export_session_open, "__export_session_open", "package weir:sdk; world session-open-hook { export weir:plugin/session-open-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket);
+bind!(client_message, __export_client_message, "__export_client_message", "package weir:sdk; world client-message-hook { export weir:plugin/client-message-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket);
+bind!(backend_message, __export_backend_message, "__export_backend_message", "package weir:sdk; world backend-message-hook { export weir:plugin/backend-message-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket);
+bind!(socket_close, __export_socket_close, "__export_socket_close", "package weir:sdk; world socket-close-hook { export weir:plugin/socket-close-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket);
+bind!(delivery, __export_delivery, "__export_delivery", "package weir:sdk; world delivery-hook { export weir:plugin/delivery-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/amqp@0.1.0": amqp);
+
+impl<P: Plugin> configure::exports::weir::plugin::configure::Guest for Exports<P> {
+    fn configure(settings: String) -> Outcome {
+        std::panic::set_hook(Box::new(report_panic));
+        let plugin: P = crate::settings::configure(&settings).map_err(|error| error.to_string())?;
+        PLUGIN.set(Some(Box::new(plugin)));
+        Ok(())
+    }
+}
+
+impl<P: Plugin> request::exports::weir::plugin::request_hook::Guest for Exports<P> {
+    fn on_request(request: &http::Request) -> Outcome {
+        run(|plugin: &mut P| plugin.on_request(&mut Request { raw: request.lend() }))
+    }
+}
+
+impl<P: Plugin> response::exports::weir::plugin::response_hook::Guest for Exports<P> {
+    fn on_response(request: &http::Request, response: &http::Response) -> Outcome {
+        run(|plugin: &mut P| {
+            plugin.on_response(
+                &Request { raw: request.lend() },
+                &mut Response { raw: response.lend() },
+            )
+        })
+    }
+}
+
+impl<P: Plugin> socket_open::exports::weir::plugin::socket_open_hook::Guest for Exports<P> {
+    fn on_socket_open(socket: &websocket::Socket, handshake: &http::Request) -> Outcome {
+        run(|plugin: &mut P| {
+            plugin.on_socket_open(
+                &mut Socket { raw: socket.lend() },
+                &mut Request { raw: handshake.lend() },
+            )
+        })
+    }
+}
+
+impl<P: Plugin> session_open::exports::weir::plugin::session_open_hook::Guest for Exports<P> {
+    fn on_session_open(
+        socket: &websocket::Socket,
+        credentials: &websocket::Credentials,
+    ) -> Outcome {
+        run(|plugin: &mut P| {
+            plugin.on_session_open(
+                &mut Socket { raw: socket.lend() },
+                &mut Credentials { raw: credentials.lend() },
+            )
+        })
+    }
+}
+
+impl<P: Plugin> client_message::exports::weir::plugin::client_message_hook::Guest for Exports<P> {
+    fn on_client_message(socket: &websocket::Socket, envelope: &websocket::Envelope) -> Outcome {
+        run(|plugin: &mut P| {
+            plugin.on_client_message(
+                &mut Socket { raw: socket.lend() },
+                &mut Envelope { raw: envelope.lend() },
+            )
+        })
+    }
+}
+
+impl<P: Plugin> backend_message::exports::weir::plugin::backend_message_hook::Guest for Exports<P> {
+    fn on_backend_message(envelope: &websocket::Envelope) -> Outcome {
+        run(|plugin: &mut P| plugin.on_backend_message(&mut Envelope { raw: envelope.lend() }))
+    }
+}
+
+impl<P: Plugin> socket_close::exports::weir::plugin::socket_close_hook::Guest for Exports<P> {
+    fn on_socket_close(socket: &websocket::Socket, code: u16) -> Outcome {
+        run(|plugin: &mut P| plugin.on_socket_close(&mut Socket { raw: socket.lend() }, code))
+    }
+}
+
+impl<P: Plugin> delivery::exports::weir::plugin::delivery_hook::Guest for Exports<P> {
+    fn on_delivery(delivery: &amqp::Delivery) -> Outcome {
+        run(|plugin: &mut P| plugin.on_delivery(&mut Delivery { raw: delivery.lend() }))
+    }
+}

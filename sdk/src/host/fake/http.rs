@@ -1,0 +1,152 @@
+use std::cell::Cell;
+
+use super::{Result, put, rules, types::Error};
+use crate::message::{Fields, Pairs, lookup};
+
+/// The gateway's default.
+const BODY_LIMIT: usize = 16 << 20;
+
+#[derive(Default)]
+pub(crate) struct Message {
+    pub(crate) headers: Fields,
+    pub(crate) body: Vec<u8>,
+    pub(crate) buffered: Cell<bool>,
+}
+
+impl Message {
+    pub(crate) fn header(&self, name: &str) -> Option<Vec<u8>> {
+        self.headers
+            .iter()
+            .find(|(key, _)| key.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.clone())
+    }
+
+    pub(crate) fn headers(&self) -> Fields {
+        self.headers.clone()
+    }
+
+    pub(crate) fn set_header(&mut self, name: &str, value: &[u8]) -> Result {
+        let field = rules::header(name, value)?;
+        self.remove_header(name)?;
+        self.headers.push(field);
+        Ok(())
+    }
+
+    pub(crate) fn append_header(&mut self, name: &str, value: &[u8]) -> Result {
+        self.headers.push(rules::header(name, value)?);
+        Ok(())
+    }
+
+    pub(crate) fn remove_header(&mut self, name: &str) -> Result {
+        let name = rules::header_name(name)?;
+        self.headers.retain(|(key, _)| !key.eq_ignore_ascii_case(&name));
+        Ok(())
+    }
+
+    pub(crate) fn body(&self) -> Result<Vec<u8>> {
+        self.buffered.set(true);
+        within_limit(&self.body)
+    }
+
+    pub(crate) fn set_body(&mut self, body: &[u8]) -> Result {
+        self.body = within_limit(body)?;
+        Ok(())
+    }
+}
+
+fn within_limit(body: &[u8]) -> Result<Vec<u8>> {
+    if body.len() > BODY_LIMIT {
+        Err(Error::Limit("the body is over 16 MiB".into()))
+    } else {
+        Ok(body.to_vec())
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Request {
+    pub(crate) message: Message,
+    pub(crate) method: String,
+    pub(crate) path: String,
+    pub(crate) query: String,
+    pub(crate) params: Pairs,
+    pub(crate) client_address: Option<String>,
+    pub(crate) claims: Option<String>,
+    pub(crate) earlier_replies: Vec<String>,
+    pub(crate) answer: Option<(u16, Fields, Vec<u8>)>,
+}
+
+impl Request {
+    pub(crate) fn method(&self) -> String {
+        self.method.clone()
+    }
+
+    pub(crate) fn path(&self) -> String {
+        self.path.clone()
+    }
+
+    pub(crate) fn query(&self) -> String {
+        self.query.clone()
+    }
+
+    pub(crate) fn params(&self) -> Pairs {
+        self.params.clone()
+    }
+
+    pub(crate) fn client_address(&self) -> Option<String> {
+        self.client_address.clone()
+    }
+
+    pub(crate) fn claims(&self) -> Option<String> {
+        self.claims.clone()
+    }
+
+    pub(crate) fn param(&self, name: &str) -> Option<String> {
+        lookup(&self.params, name)
+    }
+
+    pub(crate) fn earlier_reply(&self, step: u32) -> Option<String> {
+        self.earlier_replies.get(step as usize).cloned()
+    }
+
+    pub(crate) fn set_method(&mut self, method: &str) -> Result {
+        rules::require(method != "CONNECT", "the gateway does not tunnel")
+            .map(|()| self.method = method.to_owned())
+    }
+
+    pub(crate) fn set_path(&mut self, path: &str) -> Result {
+        rules::path(path).map(|()| self.path = path.to_owned())
+    }
+
+    pub(crate) fn set_query(&mut self, query: &str) -> Result {
+        rules::query(query).map(|()| self.query = query.to_owned())
+    }
+
+    pub(crate) fn set_param(&mut self, name: &str, value: &str) -> Result {
+        put(&mut self.params, name, Some(value));
+        Ok(())
+    }
+
+    pub(crate) fn respond(&mut self, status: u16, headers: &Fields, body: &[u8]) -> Result {
+        rules::status(status)?;
+        self.answer = Some((status, rules::headers(headers)?, within_limit(body)?));
+        Ok(())
+    }
+}
+
+pub(crate) struct Response {
+    pub(crate) message: Message,
+    pub(crate) status: u16,
+}
+
+impl Response {
+    pub(crate) fn status(&self) -> u16 {
+        self.status
+    }
+
+    pub(crate) fn set_status(&mut self, status: u16) -> Result {
+        rules::status(status).map(|()| self.status = status)
+    }
+}
+
+deref!(Request => message: Message);
+deref!(Response => message: Message);

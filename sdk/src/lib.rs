@@ -1,0 +1,128 @@
+//! Write plugins for the Weir API gateway.
+//!
+//! A plugin is a serde type that holds its settings, and the hooks that it needs:
+//!
+//! ```
+//! use weir_sdk::{Request, Result};
+//!
+//! #[derive(serde::Deserialize)]
+//! struct Tenant {
+//!     name: String,
+//! }
+//!
+//! #[weir_sdk::plugin]
+//! impl Tenant {
+//!     fn on_request(&self, request: &mut Request) -> Result {
+//!         request.set_header("x-tenant", &self.name)
+//!     }
+//! }
+//!
+//! // The same code runs under `cargo test`, against a fake host.
+//! use weir_sdk::{json, testing::{FakeRequest, configure}};
+//!
+//! let plugin: Tenant = configure(json!({"name": "acme"}))?;
+//! let mut request = FakeRequest::get("/orders");
+//! plugin.on_request(&mut request)?;
+//! assert_eq!(request.header("x-tenant").as_deref(), Some("acme"));
+//! # Result::<()>::Ok(())
+//! ```
+//!
+//! Give the crate `crate-type = ["cdylib"]` and build it for `wasm32-wasip2`.
+//!
+//! [`plugin`] lists the hooks. Any hook may use [`log`], [`metrics`], [`store`], [`context`] and
+//! [`outbound`]. [`testing`] has the fake host.
+
+#![warn(missing_docs)]
+
+/// Lets a fake stand in for what it wraps.
+#[cfg(not(target_arch = "wasm32"))]
+macro_rules! deref {
+    ($outer:ty => $field:tt: $inner:ty) => {
+        impl std::ops::Deref for $outer {
+            type Target = $inner;
+
+            fn deref(&self) -> &$inner {
+                &self.$field
+            }
+        }
+
+        impl std::ops::DerefMut for $outer {
+            fn deref_mut(&mut self) -> &mut $inner {
+                &mut self.$field
+            }
+        }
+    };
+}
+
+pub mod context;
+mod delivery;
+mod error;
+#[doc(hidden)]
+mod export;
+mod host;
+pub mod log;
+mod message;
+pub mod metrics;
+pub mod outbound;
+mod request;
+mod response;
+mod settings;
+pub mod store;
+#[cfg(not(target_arch = "wasm32"))]
+pub mod testing;
+mod websocket;
+
+pub use delivery::Delivery;
+pub use error::{Error, ErrorKind, Result};
+pub use http::{self, Method, StatusCode};
+pub use request::Request;
+pub use response::Response;
+pub use serde_json::{self, json};
+pub use settings::SettableHeader;
+pub use websocket::{Credentials, Envelope, Filter, Socket};
+
+/// Makes a plugin of the type whose `impl` block it is on. A crate holds one plugin.
+///
+/// The type is deserialised from the plugin's settings, once for each instance. The block holds
+/// any of these methods and no others. Each takes `&self` or `&mut self`, and returns [`Result`].
+///
+/// | Method | Runs |
+/// |---|---|
+/// | `validate()` | after the settings are read; an error stops the gateway's start |
+/// | `on_request(&mut Request)` | before the backends are called, and on WebSocket handshakes |
+/// | `on_response(&Request, &mut Response)` | on every reply, partial and error replies too |
+/// | `on_socket_open(&mut Socket, &mut Request)` | before a handshake is answered |
+/// | `on_session_open(&mut Socket, &mut Credentials)` | on a client's `create-session` |
+/// | `on_client_message(&mut Socket, &mut Envelope)` | on each message from a client |
+/// | `on_backend_message(&mut Envelope)` | once on each message from the backend |
+/// | `on_socket_close(&mut Socket, u16)` | after a client has gone, with its close code |
+/// | `on_delivery(&mut Delivery)` | on each message that an agent receives |
+///
+/// The gateway runs many instances and replaces them at will, so fields changed through
+/// `&mut self` are only a cache. Keep what must last in the [`store`].
+///
+/// A misspelt hook does not compile:
+///
+/// ```compile_fail
+/// # use weir_sdk::{Request, Result};
+/// # #[derive(serde::Deserialize)]
+/// # struct Mine;
+/// #[weir_sdk::plugin]
+/// impl Mine {
+///     fn on_reqest(&self, request: &mut Request) -> Result {
+///         Ok(())
+///     }
+/// }
+/// ```
+pub use weir_sdk_macros::plugin;
+
+/// The time of day. Unlike `SystemTime::now`, it follows the fake host's clock in tests.
+pub fn now() -> std::time::SystemTime {
+    host::now()
+}
+
+/// What the `plugin` attribute expands to. It may change in any release.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::export::*;
+}

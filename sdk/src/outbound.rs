@@ -1,0 +1,136 @@
+//! HTTP calls to the origins in the plugin's `allow_hosts`.
+//!
+//! A call looks blocking, but the gateway serves other requests meanwhile. Redirects are not
+//! followed, and a reply of any status is `Ok`.
+//!
+//! ```
+//! use weir_sdk::{outbound::Call, serde_json::Value};
+//! # let host = weir_sdk::testing::FakeHost::new();
+//! # host.mock("http://127.0.0.1:9100", |_| weir_sdk::http::Response::new(r#"{"plan":"free"}"#));
+//!
+//! let reply = Call::get("http://127.0.0.1:9100/plans").query("user", "ana").send()?;
+//! assert!(reply.status().is_success());
+//! assert_eq!(reply.json::<Value>()?["plan"], "free");
+//! # weir_sdk::Result::<()>::Ok(())
+//! ```
+
+use std::time::Duration;
+
+use http::{HeaderMap, Method, StatusCode};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::message::{Fields, milliseconds, parse_json, to_fields, to_header_map, to_text};
+use crate::{Error, Result, host};
+
+/// A call that is yet to be sent.
+#[must_use = "a call does nothing until it is sent"]
+#[derive(Clone)]
+pub struct Call {
+    method: Method,
+    url: String,
+    headers: Fields,
+    body: Vec<u8>,
+    timeout: Option<Duration>,
+}
+
+impl Call {
+    /// A call to an absolute URL.
+    pub fn new(method: Method, url: impl Into<String>) -> Self {
+        Self { method, url: url.into(), headers: Vec::new(), body: Vec::new(), timeout: None }
+    }
+
+    /// A GET.
+    pub fn get(url: impl Into<String>) -> Self {
+        Self::new(Method::GET, url)
+    }
+
+    /// A POST.
+    pub fn post(url: impl Into<String>) -> Self {
+        Self::new(Method::POST, url)
+    }
+
+    /// Adds a query parameter, encoding it.
+    pub fn query(mut self, name: &str, value: &str) -> Self {
+        self.url.push(if self.url.contains('?') { '&' } else { '?' });
+        let end = self.url.len();
+        form_urlencoded::Serializer::for_suffix(&mut self.url, end).append_pair(name, value);
+        self
+    }
+
+    /// Adds a header. [`send`](Self::send) fails if it is malformed.
+    pub fn header(mut self, name: impl AsRef<str>, value: impl AsRef<[u8]>) -> Self {
+        self.headers.push((name.as_ref().to_owned(), value.as_ref().to_vec()));
+        self
+    }
+
+    /// Sets the body.
+    pub fn body(self, body: impl Into<Vec<u8>>) -> Self {
+        Self { body: body.into(), ..self }
+    }
+
+    /// Sets a JSON body and its `Content-Type`.
+    pub fn json(self, value: &impl Serialize) -> Result<Self> {
+        Ok(self.header("content-type", "application/json").body(serde_json::to_vec(value)?))
+    }
+
+    /// Gives up after this long. The plugin's own time limit applies too.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..self }
+    }
+
+    /// Waits for the whole reply. Fails with [`Denied`](crate::ErrorKind::Denied) for an origin
+    /// that is not in `allow_hosts`.
+    pub fn send(self) -> Result<Reply> {
+        let call =
+            host::outbound::Call::new(self.method.as_str(), &self.url, &self.headers, &self.body);
+        if let Some(timeout) = self.timeout {
+            call.set_timeout(milliseconds(timeout));
+        }
+        let reply = host::outbound::Call::send(call).map_err(Error::from_host)?;
+        let status = StatusCode::from_u16(reply.status())?;
+        Ok(Reply { status, headers: to_header_map(reply.headers()), body: reply.body() })
+    }
+}
+
+impl<B: Into<Vec<u8>>> From<http::Request<B>> for Call {
+    fn from(request: http::Request<B>) -> Self {
+        let (head, body) = request.into_parts();
+        Self { headers: to_fields(&head.headers), ..Self::new(head.method, head.uri.to_string()) }
+            .body(body)
+    }
+}
+
+/// The answer to a [`Call`].
+#[derive(Clone, Debug)]
+pub struct Reply {
+    status: StatusCode,
+    headers: HeaderMap,
+    body: Vec<u8>,
+}
+
+impl Reply {
+    /// The status.
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    /// The first value of a header. Bytes that are not UTF-8 become U+FFFD.
+    pub fn header(&self, name: impl AsRef<str>) -> Option<String> {
+        self.headers.get(name.as_ref()).map(|value| to_text(value.as_bytes().to_vec()))
+    }
+
+    /// All headers.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.headers
+    }
+
+    /// The body, inflated if it was compressed.
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+
+    /// Reads the body as JSON.
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
+        parse_json(&self.body)
+    }
+}

@@ -1,0 +1,121 @@
+use std::net::IpAddr;
+
+use http::{Method, StatusCode};
+use serde::Serialize;
+
+use crate::host::{self, put};
+use crate::{Request, Response, message::to_header_map};
+
+fn encode(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("the value has a JSON form")
+}
+
+macro_rules! message_methods {
+    () => {
+        /// Adds a header, which may be one that plugins cannot set.
+        #[must_use]
+        pub fn with_header(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
+            self.0.raw.headers.push((name.to_ascii_lowercase(), value.as_ref().to_vec()));
+            self
+        }
+
+        /// Sets the body.
+        #[must_use]
+        pub fn with_body(mut self, body: impl Into<Vec<u8>>) -> Self {
+            self.0.raw.body = body.into();
+            self
+        }
+
+        /// Sets a JSON body and its `Content-Type`.
+        #[must_use]
+        pub fn with_json(self, value: &impl Serialize) -> Self {
+            self.with_header("content-type", "application/json").with_body(encode(value))
+        }
+
+        /// Whether the body has been read, which in the gateway would stop it from streaming.
+        pub fn was_buffered(&self) -> bool {
+            self.0.raw.buffered.get()
+        }
+    };
+}
+
+/// A [`Request`] or handshake for tests.
+pub struct FakeRequest(Request);
+deref!(FakeRequest => 0: Request);
+
+impl FakeRequest {
+    /// A request from 127.0.0.1 for a path, with or without a query.
+    pub fn new(method: Method, target: &str) -> Self {
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let raw = host::http::Request {
+            method: method.to_string(),
+            path: path.to_owned(),
+            query: query.to_owned(),
+            client_address: Some("127.0.0.1".to_owned()),
+            ..Default::default()
+        };
+        Self(Request { raw })
+    }
+
+    /// A GET.
+    pub fn get(target: &str) -> Self {
+        Self::new(Method::GET, target)
+    }
+
+    /// A POST.
+    pub fn post(target: &str) -> Self {
+        Self::new(Method::POST, target)
+    }
+
+    message_methods!();
+
+    /// Sets a placeholder of the route.
+    #[must_use]
+    pub fn with_param(mut self, name: &str, value: &str) -> Self {
+        put(&mut self.0.raw.params, name, Some(value));
+        self
+    }
+
+    /// Sets the client's address, or takes it away as for a queued message.
+    #[must_use]
+    pub fn with_client_address(mut self, address: Option<IpAddr>) -> Self {
+        self.0.raw.client_address = address.map(|address| address.to_string());
+        self
+    }
+
+    /// Sets the validated token's claims.
+    #[must_use]
+    pub fn with_claims(mut self, claims: &impl Serialize) -> Self {
+        self.0.raw.claims = Some(encode(claims));
+        self
+    }
+
+    /// Adds the reply of the next step of a chain, starting with step 0.
+    #[must_use]
+    pub fn with_earlier_reply(mut self, reply: &impl Serialize) -> Self {
+        self.0.raw.earlier_replies.push(encode(reply));
+        self
+    }
+
+    /// What a hook responded with. `None` means that the request goes on.
+    pub fn answer(&self) -> Option<http::Response<Vec<u8>>> {
+        let (status, headers, body) = self.0.raw.answer.clone()?;
+        let mut answer = http::Response::new(body);
+        *answer.status_mut() = StatusCode::from_u16(status).ok()?;
+        *answer.headers_mut() = to_header_map(headers);
+        Some(answer)
+    }
+}
+
+/// A [`Response`] for tests.
+pub struct FakeResponse(Response);
+deref!(FakeResponse => 0: Response);
+
+impl FakeResponse {
+    /// An empty reply with this status.
+    pub fn new(status: u16) -> Self {
+        Self(Response { raw: host::http::Response { status, message: Default::default() } })
+    }
+
+    message_methods!();
+}

@@ -1,0 +1,69 @@
+//! A fake host, so that a plugin's hooks run under plain `cargo test`.
+//!
+//! Make the plugin with [`configure`], and call a hook with fakes such as [`FakeRequest`]. A fake
+//! dereferences to the type that hooks take, and shows what the hook decided. [`FakeHost`] has the
+//! clock, store, log, metrics and outbound mocks.
+//!
+//! Malformed edits are refused as the gateway refuses them. The limits on CPU, memory, time and the
+//! size of the store are not applied, and a failed hook's edits are not undone.
+//!
+//! ```
+//! use std::time::Duration;
+//! use weir_sdk::{Request, Result, StatusCode, json, store, testing::*};
+//!
+//! #[derive(serde::Deserialize)]
+//! struct OncePerMinute;
+//!
+//! #[weir_sdk::plugin]
+//! impl OncePerMinute {
+//!     fn on_request(&self, request: &mut Request) -> Result {
+//!         match store::increment(&request.path(), 1, Some(Duration::from_secs(60)))? {
+//!             1 => Ok(()),
+//!             _ => request.respond_json(StatusCode::TOO_MANY_REQUESTS, &"wait"),
+//!         }
+//!     }
+//! }
+//!
+//! let host = FakeHost::new();
+//! let plugin: OncePerMinute = configure(json!({}))?;
+//! let passes = || {
+//!     let mut request = FakeRequest::get("/report");
+//!     plugin.on_request(&mut request).unwrap();
+//!     request.answer().is_none()
+//! };
+//! assert!(passes() && !passes());
+//! host.advance(Duration::from_secs(60));
+//! assert!(passes());
+//! # Result::<()>::Ok(())
+//! ```
+
+mod delivery;
+mod host;
+mod http;
+mod websocket;
+
+use std::fmt::Display;
+
+pub use self::delivery::{FakeDelivery, Verdict};
+pub use self::host::FakeHost;
+pub use self::http::{FakeRequest, FakeResponse};
+pub use self::websocket::{FakeCredentials, FakeEnvelope, FakeSocket};
+use crate::{Result, export::Plugin};
+
+/// Reads and validates settings as the gateway does. They are a [`json!`](crate::json) value or JSON text.
+pub fn configure<P: Plugin>(settings: impl Display) -> Result<P> {
+    crate::settings::configure(&settings.to_string())
+}
+
+/// The message with which the plugin refuses these settings.
+///
+/// # Panics
+///
+/// If it accepts them.
+#[track_caller]
+pub fn settings_error<P: Plugin>(settings: impl Display) -> String {
+    match configure::<P>(&settings) {
+        Ok(_) => panic!("the plugin accepted {settings}"),
+        Err(error) => error.to_string(),
+    }
+}

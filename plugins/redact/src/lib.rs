@@ -1,0 +1,151 @@
+//! Masks or removes JSON fields, at any depth, in replies, WebSocket messages and deliveries.
+
+mod scan;
+#[cfg(test)]
+mod tests;
+
+use serde::Deserialize;
+use weir_sdk::serde_json::value::RawValue;
+use weir_sdk::{Delivery, Envelope, Error, Request, Response, Result, Socket, StatusCode};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Redact {
+    fields: Vec<String>,
+    /// Any JSON value. Without one, the fields are removed.
+    #[serde(default, deserialize_with = "present")]
+    mask: Option<Box<RawValue>>,
+}
+
+/// Tells `"mask": null` from no mask.
+fn present<'de, D: serde::Deserializer<'de>>(mask: D) -> Result<Option<Box<RawValue>>, D::Error> {
+    Box::deserialize(mask).map(Some)
+}
+
+/// These describe the bytes that were replaced, and would let a client test guesses at them.
+const DIGESTS: [&str; 5] = ["etag", "content-digest", "repr-digest", "digest", "content-md5"];
+
+#[weir_sdk::plugin]
+impl Redact {
+    fn validate(&self) -> Result {
+        if self.fields.is_empty() {
+            Err(Error::new("fields: name at least one field"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn on_response(&self, _: &Request, response: &mut Response) -> Result {
+        let label = Label::of(response);
+        if label == Label::Opaque {
+            return Ok(());
+        }
+        if response.status() == StatusCode::PARTIAL_CONTENT {
+            return Err(Error::new(
+                "a range of a reply cannot be redacted; do not forward the Range header",
+            ));
+        }
+        if let Some(clean) = self.clean(response.body()?, label)? {
+            response.set_body(clean)?;
+            DIGESTS.iter().try_for_each(|name| response.remove_header(name))?;
+        }
+        Ok(())
+    }
+
+    fn on_client_message(&self, _: &mut Socket, envelope: &mut Envelope) -> Result {
+        self.on_backend_message(envelope)
+    }
+
+    fn on_backend_message(&self, envelope: &mut Envelope) -> Result {
+        self.clean(envelope.body(), Label::Unsure)?.map_or(Ok(()), |clean| envelope.set_body(clean))
+    }
+
+    fn on_delivery(&self, delivery: &mut Delivery) -> Result {
+        self.clean(delivery.body(), Label::Unsure)?.map_or(Ok(()), |clean| delivery.set_body(clean))
+    }
+}
+
+impl Redact {
+    /// `None` if there is nothing to change.
+    fn clean(&self, body: Vec<u8>, label: Label) -> Result<Option<Vec<u8>>> {
+        if label == Label::Json && body.iter().take(4).any(|&byte| byte == 0) {
+            return Err(Error::new("JSON in UTF-16 or UTF-32 cannot be redacted"));
+        }
+        if label != Label::Json && !scan::starts_like_json(&body) {
+            return Ok(None);
+        }
+        Ok(scan::redact(&body, &self.fields, self.mask.as_deref().map(RawValue::get)))
+    }
+}
+
+/// What a reply's headers say of its body.
+#[derive(Clone, Copy, PartialEq)]
+enum Label {
+    Json,
+    /// Backends send JSON as `text/plain`, `text/html` and more, so the body decides.
+    Unsure,
+    /// A stream or a binary format, which must not be buffered.
+    Opaque,
+}
+
+/// `application/octet-stream` is also what a file store calls JSON. Bodies known to be small are looked at.
+const SMALL_BODY: u64 = 1 << 20;
+
+const OPAQUE_FAMILIES: [&str; 8] = [
+    "text/event-stream",
+    "image/",
+    "audio/",
+    "video/",
+    "font/",
+    "model/",
+    "multipart/x-mixed-replace",
+    "application/grpc",
+];
+const OPAQUE_APPLICATIONS: [&str; 16] = [
+    "pdf",
+    "zip",
+    "gzip",
+    "zstd",
+    "tar",
+    "bzip2",
+    "xz",
+    "7z-compressed",
+    "wasm",
+    "ogg",
+    "protobuf",
+    "msgpack",
+    "cbor",
+    "java-archive",
+    "msword",
+    "iso9660-image",
+];
+const OPAQUE_VENDORS: [&str; 5] =
+    ["vnd.ms-", "vnd.openxmlformats", "vnd.oasis", "vnd.android", "vnd.apache"];
+
+impl Label {
+    fn of(response: &Response) -> Self {
+        let content_type = response.header("content-type").unwrap_or_default().to_ascii_lowercase();
+        let media_type = content_type.split(';').next().unwrap_or_default().trim();
+        let subtype =
+            media_type.strip_prefix("application/").unwrap_or_default().trim_start_matches("x-");
+        let is_small = || {
+            response
+                .header("content-length")
+                .and_then(|length| length.parse().ok())
+                .is_some_and(|length: u64| length <= SMALL_BODY)
+        };
+
+        if media_type.contains("json") {
+            Self::Json
+        } else if OPAQUE_FAMILIES.iter().any(|family| media_type.starts_with(family))
+            || OPAQUE_APPLICATIONS.contains(&subtype)
+            || OPAQUE_VENDORS.iter().any(|vendor| subtype.starts_with(vendor))
+            || (media_type.ends_with("/octet-stream")
+                && (response.status() == StatusCode::PARTIAL_CONTENT || !is_small()))
+        {
+            Self::Opaque
+        } else {
+            Self::Unsure
+        }
+    }
+}

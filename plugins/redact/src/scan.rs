@@ -1,0 +1,89 @@
+//! One pass over JSON text that copies all but the named members.
+//!
+//! It builds no tree and does not validate. So numbers keep their digits, depth costs nothing, and
+//! a document that a strict parser would refuse (cut short, with `NaN`, several in a row) is
+//! still redacted.
+
+pub fn starts_like_json(body: &[u8]) -> bool {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    matches!(body.trim_ascii_start().first(), Some(b'{' | b'['))
+}
+
+/// Replaces the fields' values with `mask`, which is JSON text, or removes them. `None` if none occurs.
+pub fn redact(json: &[u8], fields: &[String], mask: Option<&str>) -> Option<Vec<u8>> {
+    let mut output: Option<Vec<u8>> = None;
+    let (mut position, mut copied) = (0, 0);
+
+    while let Some(offset) = json[position..].iter().position(|&byte| byte == b'"') {
+        let key = position + offset;
+        position = end_of_string(json, key);
+        let colon = skip_space(json, position);
+        if json.get(colon) != Some(&b':') || !is_named(&json[key..position], fields) {
+            continue;
+        }
+
+        let value = skip_space(json, colon + 1);
+        position = end_of_value(json, value);
+        // The slack saves a long mask from doubling the buffer of a large body.
+        let output = output.get_or_insert_with(|| Vec::with_capacity(json.len() + json.len() / 4));
+        if let Some(mask) = mask {
+            output.extend_from_slice(&json[copied..value]);
+            output.extend_from_slice(mask.as_bytes());
+        } else {
+            output.extend_from_slice(&json[copied..key]);
+            // One comma goes too: the next or, for an object's last member, the one before.
+            let next = skip_space(json, position);
+            if json.get(next) == Some(&b',') {
+                position = next + 1;
+            } else {
+                let kept = output.trim_ascii_end();
+                output.truncate(kept.strip_suffix(b",").unwrap_or(kept).len());
+            }
+        }
+        copied = position;
+    }
+
+    output.as_mut()?.extend_from_slice(&json[copied..]);
+    output
+}
+
+fn is_named(quoted: &[u8], fields: &[String]) -> bool {
+    if quoted.contains(&b'\\') {
+        return weir_sdk::serde_json::from_slice(quoted)
+            .is_ok_and(|key: String| fields.contains(&key));
+    }
+    fields.iter().any(|field| field.as_bytes() == &quoted[1..quoted.len() - 1])
+}
+
+fn skip_space(json: &[u8], start: usize) -> usize {
+    json.len() - json[start..].trim_ascii_start().len()
+}
+
+fn end_of_string(json: &[u8], quote: usize) -> usize {
+    let mut position = quote + 1;
+    while let Some(byte) = json.get(position) {
+        match byte {
+            b'"' => return position + 1,
+            b'\\' => position += 2,
+            _ => position += 1,
+        }
+    }
+    json.len()
+}
+
+fn end_of_value(json: &[u8], start: usize) -> usize {
+    let (mut position, mut depth) = (start, 0_usize);
+    while let Some(byte) = json.get(position) {
+        match byte {
+            b',' | b'}' | b']' if depth == 0 => {
+                return start + json[start..position].trim_ascii_end().len();
+            }
+            b'"' => position = end_of_string(json, position) - 1,
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' => depth -= 1,
+            _ => {}
+        }
+        position += 1;
+    }
+    json.len()
+}

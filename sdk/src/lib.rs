@@ -126,3 +126,7 @@ pub fn now() -> std::time::SystemTime {
 pub mod __private {
     pub use crate::export::*;
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../GUIDE.md")]
+struct Guide;

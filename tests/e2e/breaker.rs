@@ -5,7 +5,13 @@ use weir_tests::*;
 
 /// A backend entry whose breaker opens on the second failure in a row, and stays open.
 fn guarded(breaker: Value) -> Value {
-    let defaults = json!({"interval": 600, "timeout": 600, "max_errors": 1, "name": "orders", "log_status_change": true});
+    let defaults = json!({
+        "interval": 600,
+        "timeout": 600,
+        "max_errors": 1,
+        "name": "orders",
+        "log_status_change": true,
+    });
     json!({"url_pattern": "/b", "extra_config": {"qos/circuit-breaker": merged(defaults, breaker)}})
 }
 
@@ -114,7 +120,11 @@ async fn network_errors_timeouts_and_undecodable_replies_count() {
     for (host, timeout, failure) in
         [(down.url(), "30s", 502), (slow.url(), "50ms", 504), (garbled.url(), "30s", 502)]
     {
-        let root = json!({"host": [host], "timeout": timeout, "endpoints": [endpoint(guarded(json!({})))]});
+        let root = json!({
+            "host": [host],
+            "timeout": timeout,
+            "endpoints": [endpoint(guarded(json!({})))],
+        });
 
         assert_eq!(statuses(&Gateway::start(root).await, 3).await, [failure, failure, 503]);
     }
@@ -174,8 +184,17 @@ async fn each_backend_entry_has_one_breaker_for_all_its_hosts() {
 
 #[tokio::test]
 async fn the_legacy_spelling_works_and_compat_answers_500() {
-    let breaker = json!({"interval": 600, "timeout": "600", "maxErrors": 0, "name": "legacy", "logStatusChange": true});
-    let entry = json!({"url_pattern": "/b", "extra_config": {"github.com/devopsfaith/krakend-circuitbreaker/gobreaker": breaker}});
+    let breaker = json!({
+        "interval": 600,
+        "timeout": "600",
+        "maxErrors": 0,
+        "name": "legacy",
+        "logStatusChange": true,
+    });
+    let entry = json!({
+        "url_pattern": "/b",
+        "extra_config": {"github.com/devopsfaith/krakend-circuitbreaker/gobreaker": breaker},
+    });
     let backend = Backend::replying(Reply::status(503));
     let weir = Gateway::in_front_of(
         &backend,

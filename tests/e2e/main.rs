@@ -5,6 +5,7 @@ mod authoring;
 mod backends;
 mod breaker;
 mod config;
+mod demo;
 mod guards;
 mod kit;
 mod operations;

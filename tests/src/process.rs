@@ -2,11 +2,12 @@
 
 use std::fs;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
-use crate::{assert_contains, eventually};
+use crate::{PATIENCE, assert_contains, eventually, ms};
 
 /// A running program. Dropping it kills it, and shows its log if the test is failing.
 pub struct Process {
@@ -78,6 +79,18 @@ impl Process {
             .args(["-c", r#"kill -s "$0" "$1""#, name, &self.id().to_string()])
             .status();
         assert!(kill.is_ok_and(|status| status.success()), "cannot send {name} to {}", self.name);
+    }
+
+    /// Sends `TERM` if it still runs, and blocks until it ends. For the `Drop` of a program that has
+    /// children of its own to stop.
+    pub fn terminate(&self) {
+        if self.is_running() {
+            self.signal("TERM");
+        }
+        let deadline = Instant::now() + PATIENCE;
+        while self.is_running() && Instant::now() < deadline {
+            std::thread::sleep(ms(10));
+        }
     }
 
     pub fn is_running(&self) -> bool {

@@ -32,7 +32,10 @@ async fn strict_turns_warnings_into_errors() {
 #[tokio::test]
 async fn config_only_reads_no_other_file() {
     let config = one_endpoint(json!({"extra_config": {"plugin/wasm": ["absent"]}}), json!({}));
-    let files = json!({"plugins": {"absent": {"path": "absent.wasm"}}, "client_tls": {"ca_certs": ["absent.pem"]}});
+    let files = json!({
+        "plugins": {"absent": {"path": "absent.wasm"}},
+        "client_tls": {"ca_certs": ["absent.pem"]},
+    });
     let setup = Setup::new(merged(config, files));
 
     setup.check(&["--config-only"]).await.expect_success();

@@ -7,14 +7,23 @@ use super::{one_endpoint, valid};
 #[tokio::test]
 async fn strings_read_variables() {
     let backend = Backend::replying(Reply::ok());
-    let data = json!({"set": "a-${SET}-b", "default": "${UNSET:-else}", "both": "${SET:-else}", "literal": "$${SET}"});
+    let data = json!({
+        "set": "a-${SET}-b",
+        "default": "${UNSET:-else}",
+        "both": "${SET:-else}",
+        "literal": "$${SET}",
+    });
     let endpoint = json!({"extra_config": {"proxy": {"static": {"data": data}}}});
     let setup = Setup::new(one_endpoint(endpoint, json!({"host": [backend.url()]})));
 
     let weir = setup.env("SET", r#"", "x": "${SET}"#).start().await;
 
     let expected = json!({
-        "ok": true, "set": r#"a-", "x": "${SET}-b"#, "default": "else", "both": r#"", "x": "${SET}"#, "literal": "${SET}",
+        "ok": true,
+        "set": r#"a-", "x": "${SET}-b"#,
+        "default": "else",
+        "both": r#"", "x": "${SET}"#,
+        "literal": "${SET}",
     });
     assert_eq!(weir.get("/e").await.json(), expected);
 }

@@ -131,7 +131,9 @@ async fn loose_spellings_are_understood() {
     let backend = Backend::replying(Reply::ok());
     let weir = Gateway::start(json!({"port": "0", "endpoints": [{
         "endpoint": "no-slash", "method": "post",
-        "backend": [{"host": [format!("{}/", backend.address())], "url_pattern": "b", "method": "Put"}],
+        "backend": [
+            {"host": [format!("{}/", backend.address())], "url_pattern": "b", "method": "Put"},
+        ],
     }]}))
     .await;
 

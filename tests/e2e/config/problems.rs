@@ -182,7 +182,12 @@ async fn bad_backends_are_named() {
 
 #[tokio::test]
 async fn routes_that_cannot_be_told_apart_are_refused() {
-    let route = |path| json!({"endpoint": path, "backend": [{"host": ["http://127.0.0.1:9"], "url_pattern": "/"}]});
+    let route = |path| {
+        json!({
+            "endpoint": path,
+            "backend": [{"host": ["http://127.0.0.1:9"], "url_pattern": "/"}],
+        })
+    };
 
     for paths in [["/a", "/a"], ["/a/{id}", "/a/{name}"]] {
         assert_refused(json!({"endpoints": paths.map(route)}), &["endpoints[1]", paths[1]]).await;
@@ -207,7 +212,10 @@ async fn a_step_reads_only_earlier_steps() {
         (true, ["/a", "/{resp7_id}"], "resp7_id"),
         (false, ["/a", "/{resp0_id}"], "resp0_id"),
     ] {
-        let endpoint = json!({"backend": paths.map(step), "extra_config": {"proxy": {"sequential": sequential}}});
+        let endpoint = json!({
+            "backend": paths.map(step),
+            "extra_config": {"proxy": {"sequential": sequential}},
+        });
         assert_refused(one_endpoint(endpoint, json!({})), &["url_pattern", culprit]).await;
     }
 }

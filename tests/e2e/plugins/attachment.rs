@@ -14,7 +14,11 @@ fn signing(name: &str) -> Value {
 fn with_headers(root: Value) -> Value {
     merged(
         root,
-        json!({"plugins": {"headers": declare("headers", json!({"response": {"set": {"x-own": "1"}}}))}}),
+        json!({
+            "plugins": {
+                "headers": declare("headers", json!({"response": {"set": {"x-own": "1"}}})),
+            },
+        }),
     )
 }
 
@@ -139,9 +143,14 @@ async fn an_endpoint_sees_the_clients_request_and_a_backend_its_own() {
 #[tokio::test]
 async fn a_step_of_a_chain_reads_earlier_replies() {
     let backend = Backend::replying(Reply::json(json!({"id": 1, "pin": 2})));
-    let steps = json!([{"url_pattern": "/a", "deny": ["pin"]}, attach(json!({"url_pattern": "/b"}), json!(["reader"]))]);
+    let steps = json!([
+        {"url_pattern": "/a", "deny": ["pin"]},
+        attach(json!({"url_pattern": "/b"}), json!(["reader"])),
+    ]);
     let plugins = json!({
-        "reader": declare("probe", json!({"request": [["earlier-reply", 0], ["earlier-reply", 1]]})),
+        "reader": declare("probe", json!({
+            "request": [["earlier-reply", 0], ["earlier-reply", 1]],
+        })),
         "reporter": declare("probe", json!({})),
     });
     let weir = Gateway::in_front_of(

@@ -3,7 +3,7 @@
 use weir_tests::*;
 
 use super::{attach, config, declare};
-use crate::proxy::{chain, pass_through};
+use crate::proxy::{chain, pass_through, route};
 
 /// The first JSON example under a heading of the plugin guide.
 fn example(heading: &str) -> Value {
@@ -15,6 +15,11 @@ fn example(heading: &str) -> Value {
 
 fn as_in_the_guide(name: &str) -> Value {
     declare(name, example(name))
+}
+
+/// An endpoint that would forward whatever a client forges.
+fn open_endpoint() -> Value {
+    merged(pass_through("/e", "/b"), json!({"input_headers": ["*"], "input_query_strings": ["*"]}))
 }
 
 async fn behind(backend: &Backend, declaration: Value) -> Gateway {
@@ -55,14 +60,47 @@ async fn redact_masks_a_compressed_and_mislabelled_reply() {
 }
 
 #[tokio::test]
-async fn redact_handles_a_body_near_the_limit_in_the_default_memory() {
-    let row = format!(r#"{{"ssn":"123-45-6789","notes":"{}"}},"#, "x".repeat(200));
-    let body = format!("[{}0]", row.repeat((16 << 20) / row.len() - 1));
+async fn redact_masks_or_removes_in_merged_and_compressed_replies() {
+    let secrets = json!({"pin": 1, "users": [{"id": 2, "pin": {"a": 3}}]});
+    let backend = Backend::replying(Reply::json(secrets).gzipped());
+    let merging =
+        json!({"endpoint": "/e", "backend": [{"url_pattern": "/a"}, {"url_pattern": "/b"}]});
+
+    for (mask, endpoint, expected) in [
+        (json!("*"), merging, json!({"pin": "*", "users": [{"id": 2, "pin": "*"}]})),
+        (Value::Null, open_endpoint(), json!({"users": [{"id": 2}]})),
+    ] {
+        let redact = declare("redact", merged(json!({"fields": ["pin"]}), json!({"mask": mask})));
+        let weir = Gateway::in_front_of(&backend, config(redact, endpoint)).await;
+
+        assert_eq!(weir.get("/e").header("accept-encoding", "gzip").await.json(), expected);
+    }
+}
+
+#[tokio::test]
+async fn redact_handles_a_body_at_the_limit_with_default_limits() {
+    let record = r#"{"id":12345,"name":"a customer","pin":"secret"},"#;
+    let body = format!("[{}{{}}]", record.repeat(((16 << 20) - 4) / record.len()));
     let backend = Backend::replying(Reply::json_text(body.clone()));
+    let redact = json!({"path": plugin("redact"), "config": {"fields": ["pin"], "mask": "******"}});
+    let weir = Gateway::in_front_of(&backend, config(redact, pass_through("/e", "/b"))).await;
 
-    let response = behind(&backend, as_in_the_guide("redact")).await.get("/e").await.expect(200);
+    let response = weir.get("/e").await.expect(200);
 
-    assert!(response.text() == body.replace("123-45-6789", "***"));
+    assert!(response.body == body.replace("secret", "******"));
+}
+
+#[tokio::test]
+async fn redact_never_passes_on_what_it_could_not_read() {
+    let unreadable = Reply::json(json!({"pin": "secret"})).header("content-encoding", "unheard-of");
+    let backend = Backend::replying(unreadable);
+    let redact = declare("redact", json!({"fields": ["pin"]}));
+    let weir = Gateway::in_front_of(&backend, config(redact, pass_through("/e", "/b"))).await;
+
+    let response = weir.get("/e").await;
+
+    assert!(response.status >= 500);
+    assert_lacks(&response.text(), &["secret"]);
 }
 
 #[tokio::test]
@@ -84,6 +122,57 @@ async fn api_key_names_the_consumer_and_counts_its_quota() {
 }
 
 #[tokio::test]
+async fn api_key_keeps_the_key_to_itself() {
+    let backend = Backend::replying(Reply::ok());
+    let settings = json!({"consumers": {"ana": {"keys": ["hunter2"]}}, "query_param": "key"});
+    let weir =
+        Gateway::in_front_of(&backend, config(declare("api-key", settings), open_endpoint())).await;
+
+    weir.get("/e").await.expect(401);
+    weir.get("/e").header("x-api-key", "guess").header("x-consumer", "ana").await.expect(401);
+    weir.get("/e").header("x-api-key", "hunter2").header("x-consumer", "root").await.expect(200);
+    weir.get("/e?a=1&key=hunter2").await.expect(200);
+
+    assert_eq!(backend.lines(), ["GET /b", "GET /b?a=1"]);
+    for call in backend.calls() {
+        assert_eq!([call.header("x-consumer"), call.header("x-api-key")], [Some("ana"), None]);
+    }
+    assert_lacks(&weir.log(), &["hunter2"]);
+}
+
+#[tokio::test]
+async fn editing_the_query_does_not_let_unlisted_pairs_through() {
+    let backend = Backend::replying(Reply::ok());
+    let settings = json!({"consumers": {"ana": {"keys": ["k"]}}, "query_param": "key"});
+    let endpoint = merged(route("/e", "/b"), json!({"input_query_strings": ["page"]}));
+    let weir = Gateway::in_front_of(&backend, config(declare("api-key", settings), endpoint)).await;
+
+    weir.get("/e?admin=1&key=k&page=2").await.expect(200);
+
+    assert_eq!(backend.lines(), ["GET /b?page=2"]);
+}
+
+#[tokio::test]
+async fn api_key_counts_a_quota_exactly_under_concurrency() {
+    let backend = Backend::replying(Reply::ok());
+    let quota = json!({"requests": 5, "per": "100years"});
+    let settings =
+        json!({"consumers": {"ana": {"keys": ["a"]}, "bo": {"keys": ["b"]}}, "quota": quota});
+    let weir =
+        Gateway::in_front_of(&backend, config(declare("api-key", settings), route("/e", "/b")))
+            .await;
+    let send = |key| weir.get("/e").header("x-api-key", key).into_future();
+
+    let responses = futures_util::future::join_all(["a"; 20].map(send)).await;
+
+    let refused = responses
+        .iter()
+        .filter(|reply| reply.status == 429 && reply.header("retry-after").is_some());
+    assert_eq!((backend.call_count(), refused.count()), (5, 15));
+    send("b").await.expect(200);
+}
+
+#[tokio::test]
 async fn ext_auth_caches_verdicts_and_fails_closed() {
     let backend = Backend::replying(Reply::ok());
     let service = Backend::replying(Reply::ok().header("x-user", "ana"));
@@ -98,6 +187,8 @@ async fn ext_auth_caches_verdicts_and_fails_closed() {
     }
     assert_eq!(service.call_count(), 1);
 
+    service.on("*", Reply::status(403));
+    weir.get("/e").header("authorization", "Bearer bad").await.expect(403);
     service.stop().await;
     weir.get("/e").header("authorization", "Bearer two").await.expect(503);
     assert_eq!(backend.call_count(), 2);

@@ -94,7 +94,10 @@ async fn stored_values_expire() {
 #[tokio::test]
 async fn the_context_is_shared_by_plugins_and_lives_for_one_request() {
     let plugins = json!({
-        "writer": declare("probe", json!({"request": [["context-get", "k"], ["context-set", "k", "v"]], "response": [["context-get", "k"]]})),
+        "writer": declare("probe", json!({
+            "request": [["context-get", "k"], ["context-set", "k", "v"]],
+            "response": [["context-get", "k"]],
+        })),
         "reader": declare("probe", json!({"request": [["context-get", "k"]]})),
     });
     let backend = Backend::replying(Reply::ok());

@@ -109,7 +109,10 @@ async fn misbehaving_while_being_configured() {
 
 #[tokio::test]
 async fn an_undeclared_name() {
-    let config = json!({"plugins": {"headers": declare("headers", json!({}))}, "endpoints": [attach(route("/e", "/b"), json!(["haeders"]))]});
+    let config = json!({
+        "plugins": {"headers": declare("headers", json!({}))},
+        "endpoints": [attach(route("/e", "/b"), json!(["haeders"]))],
+    });
 
     assert_stops(setup(config), &["endpoints[0]", "haeders", "did you mean"]).await;
 }

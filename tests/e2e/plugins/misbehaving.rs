@@ -15,7 +15,11 @@ async fn gateway(backend: &Backend, settings: Value, declaration: Value) -> Gate
             json!([{"name": "culprit", "config": settings}]),
         )
     };
-    let plugins = json!({"culprit": merged(declare("misbehave", merged(settings.clone(), json!({"when": "now"}))), declaration)});
+    let plugins = json!({
+        "culprit": merged(declare("misbehave", merged(settings.clone(), json!({
+            "when": "now",
+        }))), declaration),
+    });
     let endpoints = [endpoint("request"), endpoint("response"), route("/other", "/b")];
     Gateway::in_front_of(backend, json!({"workers": 1, "plugins": plugins, "endpoints": endpoints}))
         .await

@@ -24,7 +24,10 @@ pub fn attach(mut place: Value, plugins: Value) -> Value {
 
 /// A config with one plugin, named `subject`, on one endpoint.
 fn config(declaration: Value, endpoint: Value) -> Value {
-    json!({"plugins": {"subject": declaration}, "endpoints": [attach(endpoint, json!(["subject"]))]})
+    json!({
+        "plugins": {"subject": declaration},
+        "endpoints": [attach(endpoint, json!(["subject"]))],
+    })
 }
 
 /// Runs the `probe` plugin on the pass-through endpoint `/e`.

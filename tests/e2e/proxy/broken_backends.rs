@@ -10,7 +10,11 @@ const HALF_BODIES: [&str; 2] = [
 ];
 
 async fn in_front_of(backend: &Listener) -> Gateway {
-    Gateway::start(json!({"host": [backend.url()], "endpoints": [route("/decoded", "/b"), pass_through("/raw", "/b")]})).await
+    Gateway::start(json!({
+        "host": [backend.url()],
+        "endpoints": [route("/decoded", "/b"), pass_through("/raw", "/b")],
+    }))
+    .await
 }
 
 #[tokio::test]
@@ -30,7 +34,10 @@ async fn broken_json_fails_even_where_nothing_is_shaped() {
         b"<html>",
     ];
     let backend = Backend::replying(Reply::ok());
-    let merging = json!({"endpoint": "/merged", "backend": [{"url_pattern": "/b"}, {"url_pattern": "/fine"}]});
+    let merging = json!({
+        "endpoint": "/merged",
+        "backend": [{"url_pattern": "/b"}, {"url_pattern": "/fine"}],
+    });
     let weir =
         Gateway::in_front_of(&backend, json!({"endpoints": [route("/lone", "/b"), merging]})).await;
 

@@ -76,7 +76,10 @@ async fn without_the_access_log_only_failures_are_logged() {
     let (backend, down) = (Backend::replying(Reply::ok()), Port::reserve());
     let failing =
         json!({"endpoint": "/failing", "backend": [{"url_pattern": "/b", "host": [down.url()]}]});
-    let root = json!({"extra_config": {"router": {"disable_access_log": true}}, "endpoints": [route("/quiet", "/b"), failing]});
+    let root = json!({
+        "extra_config": {"router": {"disable_access_log": true}},
+        "endpoints": [route("/quiet", "/b"), failing],
+    });
     let weir = Gateway::in_front_of(&backend, root).await;
 
     weir.get("/quiet").await.expect(200);

@@ -28,7 +28,8 @@ async fn a_step_uses_an_earlier_reply_and_all_are_merged() {
 
 #[tokio::test]
 async fn values_of_each_kind_become_text() {
-    let first = r#"{"big":12345678901234567890,"price":1.50,"yes":true,"text":"\u0061","rows":[[0,{"id":"x"}]],"0":"key"}"#;
+    let first = r#"{"big":12345678901234567890,"price":1.50,"yes":true,"text":"\u0061",
+        "rows":[[0,{"id":"x"}]],"0":"key"}"#;
 
     let (_, target) = second_step(
         first,
@@ -142,7 +143,11 @@ async fn error_details_are_merged_and_end_the_chain() {
     let backend = Backend::replying(Reply::ok());
     backend.on("/b", Reply::status(409));
     let details = json!({"backend/http": {"return_error_details": "b"}});
-    let steps = json!([{"url_pattern": "/a"}, {"url_pattern": "/b", "extra_config": details}, {"url_pattern": "/never"}]);
+    let steps = json!([
+        {"url_pattern": "/a"},
+        {"url_pattern": "/b", "extra_config": details},
+        {"url_pattern": "/never"},
+    ]);
     let weir = Gateway::with_endpoint(&backend, chain(steps)).await;
 
     assert_eq!(

@@ -98,7 +98,10 @@ async fn a_backends_hop_by_hop_headers_stop_here() {
 
 #[tokio::test]
 async fn listed_query_pairs_keep_their_bytes_and_order() {
-    let endpoint = json!({"input_query_strings": ["z", "a", "f[]"], "backend": [{"url_pattern": "/b?fixed=1"}]});
+    let endpoint = json!({
+        "input_query_strings": ["z", "a", "f[]"],
+        "backend": [{"url_pattern": "/b?fixed=1"}],
+    });
     let (backend, weir) = forwarding(endpoint).await;
 
     weir.get("/e?z=a%20b+c&Z=2&other=3&a=/x%2f&z&f%5B%5D=1&a=").await.expect(200);
@@ -120,7 +123,13 @@ async fn a_star_passes_the_whole_query() {
 async fn a_backends_lists_narrow_the_endpoints() {
     let (backend, weir) = forwarding(json!({
         "input_headers": ["x-a", "x-b"], "input_query_strings": ["a", "b"],
-        "backend": [{"url_pattern": "/b", "input_headers": ["X-B", "x-c"], "input_query_strings": ["b", "c"]}],
+        "backend": [
+            {
+                "url_pattern": "/b",
+                "input_headers": ["X-B", "x-c"],
+                "input_query_strings": ["b", "c"],
+            },
+        ],
     }))
     .await;
 
@@ -171,7 +180,10 @@ async fn a_trusted_proxy_names_the_client() {
 #[tokio::test]
 async fn parallel_backends_each_get_the_body() {
     let backend = Backend::replying(Reply::ok());
-    let endpoint = json!({"endpoint": "/e", "backend": [{"url_pattern": "/a"}, {"url_pattern": "/b", "method": "PUT"}]});
+    let endpoint = json!({
+        "endpoint": "/e",
+        "backend": [{"url_pattern": "/a"}, {"url_pattern": "/b", "method": "PUT"}],
+    });
     let weir = Gateway::with_endpoint(&backend, posted(endpoint)).await;
 
     weir.post("/e").body(&b"\x00\xffbinary"[..]).await.expect(200);

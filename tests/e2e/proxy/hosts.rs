@@ -141,7 +141,10 @@ async fn over_tls(certificate: &Identity, trusted: &Authority) -> (Backend, Gate
     let backend = Backend::start_tls(certificate.server_config());
     backend.on("*", Reply::ok());
     let config = json!({
-        "workers": 1, "host": [backend.url()], "client_tls": {"ca_certs": ["ca.pem"]}, "endpoints": [route("/e", "/b")],
+        "workers": 1,
+        "host": [backend.url()],
+        "client_tls": {"ca_certs": ["ca.pem"]},
+        "endpoints": [route("/e", "/b")],
     });
     (backend, Setup::new(config).file("ca.pem", trusted.pem()).start().await)
 }

@@ -3,7 +3,10 @@
 use weir_tests::*;
 
 fn three() -> Value {
-    json!({"endpoint": "/e", "backend": [{"url_pattern": "/a"}, {"url_pattern": "/b"}, {"url_pattern": "/c"}]})
+    json!({
+        "endpoint": "/e",
+        "backend": [{"url_pattern": "/a"}, {"url_pattern": "/b"}, {"url_pattern": "/c"}],
+    })
 }
 
 #[tokio::test]
@@ -64,7 +67,10 @@ async fn numbers_keep_their_digits() {
     let backend = Backend::replying(Reply::ok());
     backend
         .on("/a", Reply::json_text(format!(r#"{{"n":{{"all":[{}],"x":1}}}}"#, numbers.join(","))));
-    let endpoint = json!({"endpoint": "/e", "backend": [{"url_pattern": "/a", "deny": ["n.x", "n.all.y"]}, {"url_pattern": "/b"}]});
+    let endpoint = json!({
+        "endpoint": "/e",
+        "backend": [{"url_pattern": "/a", "deny": ["n.x", "n.all.y"]}, {"url_pattern": "/b"}],
+    });
     let weir = Gateway::with_endpoint(&backend, endpoint).await;
 
     assert_contains(&weir.get("/e").await.text(), &[&numbers.join(",")]);
@@ -102,8 +108,11 @@ async fn static_data_follows_its_strategy() {
     ];
     let endpoints = strategies.map(|(strategy, _)| {
         json!({
-            "endpoint": format!("/{strategy}/{{a}}/{{b}}"), "backend": [{"url_pattern": "/{a}"}, {"url_pattern": "/{b}"}],
-            "extra_config": {"proxy": {"static": {"strategy": strategy, "data": {"source": "static"}}}},
+            "endpoint": format!("/{strategy}/{{a}}/{{b}}"),
+            "backend": [{"url_pattern": "/{a}"}, {"url_pattern": "/{b}"}],
+            "extra_config": {
+                "proxy": {"static": {"strategy": strategy, "data": {"source": "static"}}},
+            },
         })
     });
     let backend = Backend::replying(Reply::status(500));

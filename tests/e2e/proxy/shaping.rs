@@ -11,7 +11,12 @@ async fn shaped(keys: Value, reply: impl ToString) -> Response {
 
 #[tokio::test]
 async fn the_order_is_target_filter_mapping_group() {
-    let keys = json!({"target": "page.item", "deny": ["cost"], "mapping": {"price": "cost"}, "group": "item"});
+    let keys = json!({
+        "target": "page.item",
+        "deny": ["cost"],
+        "mapping": {"price": "cost"},
+        "group": "item",
+    });
 
     let response =
         shaped(keys, json!({"page": {"item": {"price": 5, "cost": 3}}, "other": 1})).await;
@@ -54,7 +59,8 @@ async fn allow_and_deny_reach_into_arrays() {
 
 #[tokio::test]
 async fn filters_see_escaped_and_repeated_keys() {
-    let reply = r#"{"p\u0069n":"leak","u":{"pin":"leak","id":1,"pin":"leak"},"\u0075":{"\u0070in":"leak","id":1},"pin":"leak"}"#;
+    let reply = r#"{"p\u0069n":"leak","u":{"pin":"leak","id":1,"pin":"leak"},
+        "\u0075":{"\u0070in":"leak","id":1},"pin":"leak"}"#;
 
     for keys in [json!({"deny": ["pin", "u.pin"]}), json!({"allow": ["u.id"]})] {
         let response = shaped(keys, reply).await;
@@ -66,7 +72,11 @@ async fn filters_see_escaped_and_repeated_keys() {
 
 #[tokio::test]
 async fn filters_apply_to_collections() {
-    let keys = json!({"is_collection": true, "deny": ["collection.pin"], "mapping": {"collection": "users"}});
+    let keys = json!({
+        "is_collection": true,
+        "deny": ["collection.pin"],
+        "mapping": {"collection": "users"},
+    });
 
     let response = shaped(keys, json!([{"id": 1, "pin": 2}, 3, null])).await;
 
@@ -77,7 +87,10 @@ async fn filters_apply_to_collections() {
 async fn filters_apply_to_partial_replies() {
     let backend = Backend::replying(Reply::status(500));
     backend.on("/a", Reply::json(json!({"id": 1, "pin": 2})));
-    let endpoint = json!({"endpoint": "/e", "backend": [{"url_pattern": "/a", "deny": ["pin"]}, {"url_pattern": "/b"}]});
+    let endpoint = json!({
+        "endpoint": "/e",
+        "backend": [{"url_pattern": "/a", "deny": ["pin"]}, {"url_pattern": "/b"}],
+    });
     let weir = Gateway::with_endpoint(&backend, endpoint).await;
 
     assert_eq!(weir.get("/e").await.json(), json!({"id": 1}));
@@ -96,7 +109,8 @@ async fn mapping_overwrites_and_new_names_stay_text() {
 
 #[tokio::test]
 async fn whitespace_and_awkward_strings_survive() {
-    let reply = " {\r\n\t\"a\" : \"},\\\"pin\\\":\\\\\" , \"pin\" : [ 1 , { } ] , \"\" : \"\\ud83d\\ude00 é\" } \n";
+    let reply = " {\r\n\t\"a\" : \"},\\\"pin\\\":\\\\\" , \"pin\" : [ 1 , { } ] , \
+        \"\" : \"\\ud83d\\ude00 é\" } \n";
 
     let response = shaped(json!({"deny": ["pin"]}), reply).await;
 

@@ -14,15 +14,29 @@ async fn gateway(root: Value) -> (Backend, Port, Gateway) {
     backend.on_call("*", |call| {
         Reply::json(json!({"from": "backend"})).with_status(call.path()[1..].parse().unwrap())
     });
-    let with_http = |path, http| json!({"endpoint": path, "backend": [{"url_pattern": "/{status}", "extra_config": {"backend/http": http}}]});
+    let with_http = |path, http| {
+        json!({
+            "endpoint": path,
+            "backend": [{"url_pattern": "/{status}", "extra_config": {"backend/http": http}}],
+        })
+    };
     let endpoints = json!([
         route("/s/{status}", "/{status}"),
         merged(route("/slow", "/slow"), json!({"timeout": "100ms"})),
         {"endpoint": "/down", "backend": [{"url_pattern": "/x", "host": [down.url()]}]},
-        {"endpoint": "/both/{a}/{b}", "backend": [{"url_pattern": "/{a}"}, {"url_pattern": "/{b}"}]},
-        merged(chain(json!([{"url_pattern": "/{a}"}, {"url_pattern": "/200"}])), json!({"endpoint": "/chain/{a}"})),
+        {
+            "endpoint": "/both/{a}/{b}",
+            "backend": [{"url_pattern": "/{a}"}, {"url_pattern": "/{b}"}],
+        },
+        merged(chain(json!([
+            {"url_pattern": "/{a}"},
+            {"url_pattern": "/200"},
+        ])), json!({"endpoint": "/chain/{a}"})),
         with_http("/code/{status}", json!({"return_error_code": true})),
-        with_http("/details/{status}", json!({"return_error_details": "b", "return_error_code": true})),
+        with_http("/details/{status}", json!({
+            "return_error_details": "b",
+            "return_error_code": true,
+        })),
     ]);
     let weir = Gateway::in_front_of(&backend, merged(json!({"endpoints": endpoints}), root)).await;
     (backend, down, weir)
@@ -159,7 +173,11 @@ async fn return_error_details_turns_a_bad_status_into_data() {
 
         let response = weir.get("/details/503").await.expect(200);
 
-        let details = json!({"http_status_code": 503, "http_body": r#"{"from":"backend"}"#, "http_body_encoding": "application/json"});
+        let details = json!({
+            "http_status_code": 503,
+            "http_body": r#"{"from":"backend"}"#,
+            "http_body_encoding": "application/json",
+        });
         assert_eq!(response.json(), json!({"error_b": details}));
         assert!(!response.completed());
     }
@@ -168,8 +186,18 @@ async fn return_error_details_turns_a_bad_status_into_data() {
 #[tokio::test]
 async fn return_error_details_leaves_out_empty_fields_and_network_errors() {
     let (backend, down) = (Backend::replying(Reply::status(404)), Port::reserve());
-    let details = |host: String, name| json!({"url_pattern": "/", "host": [host], "group": "g", "extra_config": {"backend/http": {"return_error_details": name}}});
-    let endpoint = json!({"endpoint": "/e", "backend": [details(backend.url(), "a"), details(down.url(), "b")]});
+    let details = |host: String, name| {
+        json!({
+            "url_pattern": "/",
+            "host": [host],
+            "group": "g",
+            "extra_config": {"backend/http": {"return_error_details": name}},
+        })
+    };
+    let endpoint = json!({
+        "endpoint": "/e",
+        "backend": [details(backend.url(), "a"), details(down.url(), "b")],
+    });
     let weir = Gateway::with_endpoint(&backend, endpoint).await;
 
     assert_eq!(
@@ -203,7 +231,11 @@ async fn a_timeout_cancels_the_backend_call() {
 #[tokio::test]
 async fn a_client_that_hangs_up_cancels_its_calls_and_is_no_5xx() {
     let backend = Backend::replying(Reply::never());
-    let endpoint = json!({"endpoint": "/wait", "timeout": "1h", "backend": [{"url_pattern": "/a"}, {"url_pattern": "/b"}]});
+    let endpoint = json!({
+        "endpoint": "/wait",
+        "timeout": "1h",
+        "backend": [{"url_pattern": "/a"}, {"url_pattern": "/b"}],
+    });
     let weir = Gateway::with_endpoint(&backend, endpoint).await;
     let mut client = weir.raw().await;
     client.send("GET /wait HTTP/1.1\r\nHost: x\r\n\r\n").await;

@@ -1,0 +1,140 @@
+//! What is wrong with a config, and where.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+/// A place in the file.
+///
+/// All locations compare equal: settings that only moved are the same settings to a reload.
+#[derive(Clone, Debug, Default)]
+pub struct Location {
+    /// From 1; 0 for what is not in the file.
+    pub(super) line: usize,
+    pub(super) path: Arc<str>,
+}
+
+impl Location {
+    pub(super) fn line(line: usize) -> Self {
+        Self { line, path: Arc::default() }
+    }
+
+    /// A key of the object at this location.
+    pub fn key(&self, key: &str) -> Self {
+        let dot = if self.path.is_empty() { "" } else { "." };
+        Self { line: self.line, path: format!("{}{dot}{}", self.path, key.escape_debug()).into() }
+    }
+
+    /// The key path, such as `endpoints[0].backend[1]`.
+    pub fn path(&self) -> &str {
+        &self.path
+    }
+}
+
+impl PartialEq for Location {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+/// A value that later checks may have to point at.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Located<T> {
+    pub value: T,
+    pub at: Location,
+}
+
+impl<T> Deref for Located<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+struct Problem {
+    is_error: bool,
+    at: Location,
+    message: String,
+}
+
+/// Everything found wrong with one file, so that it can be reported at once.
+pub struct Problems {
+    file: String,
+    found: Vec<Problem>,
+    /// Values read from the environment, which may be secrets, and their names.
+    hidden: Vec<(String, String)>,
+}
+
+/// Hiding shorter values would garble messages and protect nothing.
+const SHORTEST_HIDDEN: usize = 4;
+
+impl Problems {
+    pub fn new(file: impl fmt::Display) -> Self {
+        Self { file: file.to_string(), found: Vec::new(), hidden: Vec::new() }
+    }
+
+    pub fn error(&mut self, at: &Location, message: impl fmt::Display) {
+        self.found.push(Problem { is_error: true, at: at.clone(), message: message.to_string() });
+    }
+
+    pub fn warn(&mut self, at: &Location, message: impl fmt::Display) {
+        self.found.push(Problem { is_error: false, at: at.clone(), message: message.to_string() });
+    }
+
+    /// Reports an error, in place of the value that could not be made.
+    pub fn refuse<T>(&mut self, at: &Location, message: impl fmt::Display) -> Option<T> {
+        self.error(at, message);
+        None
+    }
+
+    /// The value, or `None` with its error reported.
+    pub fn check<T>(&mut self, at: &Location, result: Result<T, impl fmt::Display>) -> Option<T> {
+        result.map_err(|error| self.error(at, error)).ok()
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.found.iter().any(|problem| problem.is_error)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.found.is_empty()
+    }
+
+    pub fn treat_warnings_as_errors(&mut self) {
+        self.found.iter_mut().for_each(|problem| problem.is_error = true);
+    }
+
+    /// Messages show `${name}` wherever they would quote this value.
+    pub(super) fn hide(&mut self, name: &str, value: &str) {
+        if value.len() >= SHORTEST_HIDDEN && self.hidden.iter().all(|(known, _)| known != value) {
+            self.hidden.push((value.to_owned(), format!("${{{name}}}")));
+        }
+    }
+
+    /// Each problem once, in the file's order, with whether it is an error.
+    pub fn lines(&self) -> Vec<(bool, String)> {
+        let mut lines: Vec<_> =
+            self.found.iter().map(|problem| (problem.at.line, !problem.is_error, self.describe(problem))).collect();
+        lines.sort();
+        lines.dedup();
+        lines.into_iter().map(|(_, is_warning, text)| (!is_warning, text)).collect()
+    }
+
+    fn describe(&self, Problem { at, message, .. }: &Problem) -> String {
+        let message = self.hidden.iter().fold(message.clone(), |message, (value, name)| {
+            message.replace(value, name).replace(&value.escape_debug().to_string(), name)
+        });
+        let line = if at.line == 0 { String::new() } else { format!(":{}", at.line) };
+        let separator = if at.path.is_empty() { "" } else { ": " };
+        format!("{}{line}: {}{separator}{message}", self.file, at.path)
+    }
+}
+
+impl fmt::Display for Problems {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        self.lines()
+            .iter()
+            .try_for_each(|(is_error, text)| writeln!(out, "{}: {text}", if *is_error { "error" } else { "warning" }))
+    }
+}

@@ -1,0 +1,138 @@
+//! Matches an object's keys with those that its section reads, and accounts for all the others.
+
+use serde_json::json;
+
+use super::spelling::{self, is_comment, suggestion};
+use super::{Node, Reader, Setting};
+use crate::config::node::Value;
+
+/// What an unknown key costs.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Strictness {
+    /// A warning.
+    Plain,
+    /// An error if it is a near miss of a real key, since the guard would be weaker than its author thinks.
+    Guard,
+    /// An error: the keys are namespaces, which guard or change traffic.
+    Namespaces,
+}
+
+pub struct Fields<'a> {
+    section: &'a Node,
+    found: Vec<(&'static str, &'a Node)>,
+}
+
+impl<'a> Fields<'a> {
+    pub fn sort(section: &'a Node, keys: &[&'static str], strictness: Strictness, reader: &mut Reader) -> Option<Self> {
+        let Value::Map(entries) = &section.value else { return reader.mismatch(section, "an object") };
+        let mut found: Vec<(&'static str, &Node)> = Vec::new();
+        for (written, node) in entries.iter().filter(|(written, _)| !is_comment(written)) {
+            let name = match strictness {
+                Strictness::Namespaces => spelling::namespace(written),
+                _ => spelling::key(written, keys),
+            };
+            let Some(key) = keys.iter().find(|key| **key == name) else {
+                match strictness {
+                    Strictness::Namespaces => reader.unknown_namespace(&name, node, keys),
+                    _ => reader.unknown_key(written, node, keys, strictness),
+                }
+                continue;
+            };
+            if strictness == Strictness::Namespaces && reader.is_ignored(key) {
+                reader.problems.warn(&node.at, "is ignored, as `ignore_namespaces` says");
+                continue;
+            }
+            if let Some(index) = found.iter().position(|(earlier, _)| earlier == key) {
+                reader.repeated_key(key, found.remove(index).1, node, strictness);
+            }
+            found.push((key, node));
+        }
+        Some(Self { section, found })
+    }
+
+    /// An invalid value falls back too, once reported, so that the rest of the section is still checked.
+    pub fn read<T: Setting>(&self, key: &str, fallback: impl FnOnce() -> Option<T>, reader: &mut Reader) -> Option<T> {
+        match self.found.iter().find(|(name, node)| *name == key && node.value != Value::Null) {
+            Some((_, node)) => T::read(node, reader).or_else(fallback),
+            None => fallback().or_else(|| reader.problems.refuse(&self.section.at, format!("`{key}` is missing"))),
+        }
+    }
+}
+
+const USE_PLUGINS: &str = "write a wasm plugin and attach it with `plugin/wasm`";
+
+impl Reader<'_> {
+    fn is_ignored(&self, namespace: &str) -> bool {
+        self.ignored_namespaces.iter().any(|ignored| ignored == namespace)
+    }
+
+    fn unknown_key(&mut self, written: &str, node: &Node, keys: &[&str], strictness: Strictness) {
+        let hint = suggestion(written, keys.iter().copied());
+        let is_namespace = |key: &str| !(self.namespace_homes)(&spelling::namespace(key)).is_empty();
+        if is_namespace(written) && keys.contains(&"extra_config") {
+            self.problems.error(&node.at, "this namespace belongs inside `extra_config`");
+        } else if node.entries().iter().any(|(key, _)| is_namespace(key)) {
+            self.problems.error(&node.at, format!("unknown key, so the namespaces in it would be ignored{hint}"));
+        } else if strictness == Strictness::Guard && !hint.is_empty() {
+            self.problems.error(&node.at, format!("unknown key{hint}"));
+        } else {
+            self.problems.warn(&node.at, format!("unknown key, which has no effect{hint}"));
+        }
+    }
+
+    fn unknown_namespace(&mut self, name: &str, node: &Node, keys: &[&str]) {
+        if self.is_ignored(name) {
+            return;
+        }
+        let hint = suggestion(name, keys.iter().copied());
+        if name.starts_with("telemetry/") || name.starts_with("documentation/") {
+            return self.problems.warn(&node.at, format!("`{name}` is not supported here, and has no effect{hint}"));
+        }
+        let homes = (self.namespace_homes)(name);
+        let reason = if !homes.is_empty() {
+            format!("`{name}` has no meaning here; it goes on {}", homes.join(" or "))
+        } else if name.starts_with("modifier/lua") {
+            format!("Lua is not supported; {USE_PLUGINS}")
+        } else if name == "modifier/martian" {
+            format!("Martian modifiers are not supported; {USE_PLUGINS}")
+        } else if name.starts_with("plugin/") && hint.is_empty() {
+            format!("Go plugins are not supported; {USE_PLUGINS}")
+        } else {
+            format!("the namespace `{}` is unknown or not supported{hint}", name.escape_debug())
+        };
+        self.problems.error(&node.at, format!("{reason} (to run without it, list it in `ignore_namespaces`)"));
+    }
+
+    fn repeated_key(&mut self, key: &str, earlier: &Node, later: &Node, strictness: Strictness) {
+        if earlier == later {
+            return;
+        }
+        let message = format!("`{key}` is already set on line {}", earlier.at.line);
+        let is_structure = matches!(earlier.value, Value::List(_)) || !earlier.entries().is_empty();
+        if is_structure || strictness != Strictness::Plain {
+            self.problems.error(&later.at, format!("{message}, and that value would be lost"));
+        } else {
+            self.problems.warn(&later.at, format!("{message}; this later value counts"));
+        }
+    }
+}
+
+/// The schema of a section, from each key's name, description, schema and whether it is required.
+pub fn describe_section(doc: &str, keys: Vec<(&str, &str, serde_json::Value, bool)>) -> serde_json::Value {
+    let required: Vec<_> = keys.iter().filter(|(.., required)| *required).map(|(name, ..)| *name).collect();
+    let mut properties = serde_json::Map::new();
+    for (name, doc, mut schema, _) in keys {
+        if !doc.is_empty() {
+            schema["description"] = doc.trim().into();
+        }
+        properties.insert(name.to_owned(), schema);
+    }
+    json!({
+        "type": "object",
+        "description": doc.trim(),
+        "properties": properties,
+        "required": required,
+        "patternProperties": {"^[@$_#]": true},
+        "additionalProperties": false,
+    })
+}

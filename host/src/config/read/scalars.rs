@@ -1,0 +1,158 @@
+//! Settings that are one value.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use http::{HeaderName, HeaderValue, Method};
+use ipnet::IpNet;
+use serde_json::json;
+
+use super::{Node, Reader, Setting, suggestion};
+use crate::config::node::Value;
+
+/// A setting that is parsed from text. Numbers may be strings, which lets the environment set them.
+macro_rules! parsed {
+    ($($type:ty: $json_type:expr, $expected:literal, $parse:expr;)*) => {$(
+        impl Setting for $type {
+            fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
+                reader.parsed(node, $expected, $parse)
+            }
+
+            fn schema() -> serde_json::Value {
+                json!({"type": $json_type})
+            }
+        }
+    )*};
+}
+pub(super) use parsed;
+
+parsed! {
+    u16: ["integer", "string"], "a whole number up to 65535", whole;
+    u32: ["integer", "string"], "a whole number from 0", whole;
+    u64: ["integer", "string"], "a whole number from 0", whole;
+    usize: ["integer", "string"], "a whole number from 0", whole;
+    i64: ["integer", "string"], "a whole number", whole;
+    f64: ["number", "string"], "a number", |text| text.parse().ok().filter(|number: &f64| number.is_finite());
+    PathBuf: "string", "a file's path", |text| (!text.is_empty()).then(|| text.into());
+    IpAddr: "string", "an IP address", |text| text.parse().ok();
+    IpNet: "string", "an IP address or a network such as 10.0.0.0/8", network;
+    HeaderName: "string", "a header's name", |text| text.parse().ok();
+    Method: "string", "an HTTP method", |text| text.to_uppercase().parse().ok();
+}
+
+/// Tools that hold every number as a float write 5 as 5.0.
+fn whole<T: std::str::FromStr>(text: &str) -> Option<T> {
+    text.strip_suffix(".0").unwrap_or(text).parse().ok()
+}
+
+fn network(text: &str) -> Option<IpNet> {
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+}
+
+impl Setting for bool {
+    fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
+        reader.parsed(node, "true or false", |text| text.to_lowercase().parse().ok())
+    }
+
+    fn absent() -> Option<Self> {
+        Some(false)
+    }
+
+    fn schema() -> serde_json::Value {
+        json!({"type": ["boolean", "string"]})
+    }
+}
+
+impl Setting for String {
+    fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
+        reader.parsed(node, "a string", |text| Some(text.to_owned()))
+    }
+
+    fn schema() -> serde_json::Value {
+        json!({"type": "string"})
+    }
+}
+
+impl Setting for HeaderValue {
+    fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
+        let value = String::read(node, reader)?.parse().ok();
+        value.or_else(|| reader.problems.refuse(&node.at, "a header's value cannot hold control characters"))
+    }
+
+    fn schema() -> serde_json::Value {
+        String::schema()
+    }
+}
+
+/// Text that no log or error shows. It is read exactly, spaces included.
+#[derive(Clone, PartialEq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str("***")
+    }
+}
+
+impl Setting for Secret {
+    fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
+        reader.text(node, "a string").map(Self)
+    }
+
+    fn schema() -> serde_json::Value {
+        String::schema()
+    }
+}
+
+/// A key of KrakenD's that means nothing here, and warns when it is switched on.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Inert;
+
+impl Setting for Inert {
+    fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
+        let is_off = match &node.value {
+            Value::Bool(flag) => !flag,
+            Value::Number(text) | Value::Text(text) => matches!(text.as_str(), "" | "0" | "0s"),
+            _ => false,
+        };
+        if !is_off {
+            reader.problems.warn(&node.at, "has no effect in Weir");
+        }
+        Some(Self)
+    }
+
+    fn absent() -> Option<Self> {
+        Some(Self)
+    }
+
+    fn schema() -> serde_json::Value {
+        json!({"deprecated": true})
+    }
+}
+
+impl Reader<'_> {
+    pub fn keyword<T>(&mut self, node: &Node, words: &[(&str, T)], fallback: Option<T>) -> Option<T>
+    where
+        T: Copy + PartialEq,
+    {
+        let text = String::read(node, self)?;
+        if let Some((_, meaning)) = words.iter().find(|(word, _)| word.eq_ignore_ascii_case(&text)) {
+            return Some(*meaning);
+        }
+        let known: Vec<_> = words.iter().map(|(word, _)| *word).collect();
+        let hint = suggestion(&text, known.iter().copied());
+        let message = format!("{text:?} is not one of {}", known.join(", "));
+        match words.iter().find(|(_, meaning)| Some(*meaning) == fallback) {
+            Some((word, _)) => self.problems.warn(&node.at, format!("{message}, so it means {word}{hint}")),
+            None => self.problems.error(&node.at, format!("{message}{hint}")),
+        }
+        fallback
+    }
+}

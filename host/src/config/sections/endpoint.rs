@@ -1,0 +1,72 @@
+//! An endpoint, and how it combines its backends.
+
+use std::time::Duration;
+
+use http::{HeaderName, Method};
+
+use super::*;
+use crate::config::Located;
+use crate::config::read::{keywords, section};
+use crate::json::Object;
+
+section! {
+    /// A route, and the backends that answer it.
+    pub struct Endpoint: Plain {
+        /// The path, with `{placeholders}` and an optional final `/*`.
+        endpoint: Located<String>,
+        /// GET, HEAD, POST, PUT, PATCH, DELETE or OPTIONS. GET also serves HEAD.
+        method: Located<Method> = Located::default(),
+        backend: Vec<Backend>,
+        /// The time limit of the whole call; under `no-op`, until the reply's headers.
+        timeout: Duration = Duration::ZERO,
+        /// Sends `Cache-Control` with complete replies.
+        cache_ttl: Duration = Duration::ZERO,
+        output_encoding: Option<OutputEncoding>,
+        /// Makes each safe backend call this many times at once, and takes the first answer.
+        concurrent_calls: usize = 1,
+        /// The client's headers that backends get, or "*". Default: Content-Type.
+        input_headers: Vec<HeaderName>,
+        /// The query keys that backends get, or "*". Default: none.
+        input_query_strings: Vec<String>,
+        extra_config: EndpointExtra,
+    }
+}
+
+keywords! {
+    pub enum OutputEncoding else Json {
+        Json = "json" | "fast-json" | "safejson",
+        JsonCollection = "json-collection",
+        String = "string",
+        NoOp = "no-op",
+    }
+}
+
+section! {
+    /// How the backends' replies are combined.
+    pub struct Proxy: Guard {
+        /// Calls the backends one after another, so that each can use `{respN_field}`.
+        sequential: bool,
+        /// Values of earlier steps, such as "resp0_user.id", that become parameters for rules and plugins.
+        sequential_propagated_params: Vec<Located<String>>,
+        static_data as "static": Option<StaticData>,
+    }
+}
+
+section! {
+    /// Keys laid over the merged reply.
+    pub struct StaticData: Plain {
+        /// When to add them.
+        strategy: StaticStrategy = StaticStrategy::Always,
+        data: Object,
+    }
+}
+
+keywords! {
+    pub enum StaticStrategy else Always {
+        Always = "always",
+        Success = "success",
+        Errored = "errored",
+        Complete = "complete",
+        Incomplete = "incomplete",
+    }
+}

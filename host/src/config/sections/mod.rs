@@ -1,0 +1,19 @@
+//! The shape of the file: a type for each object in it.
+
+mod backend;
+mod endpoint;
+mod host;
+mod namespaces;
+mod plugin;
+mod root;
+mod router;
+mod tls;
+
+pub use backend::*;
+pub use endpoint::*;
+pub use host::*;
+pub use namespaces::*;
+pub use plugin::*;
+pub use root::*;
+pub use router::*;
+pub use tls::*;

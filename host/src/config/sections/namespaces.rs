@@ -1,0 +1,40 @@
+//! What `extra_config` may hold at each level.
+
+use super::*;
+use crate::config::read::section;
+
+section! {
+    /// Namespaces of the whole gateway.
+    pub struct RootExtra: Namespaces {
+        router: Router,
+        /// Plugins for every endpoint and agent that they have a hook for.
+        plugins as "plugin/wasm": Vec<Attachment>,
+    }
+}
+
+section! {
+    /// Namespaces of an endpoint.
+    pub struct EndpointExtra: Namespaces {
+        proxy: Proxy,
+        /// Plugins, in the order that their request hooks run.
+        plugins as "plugin/wasm": Vec<Attachment>,
+    }
+}
+
+section! {
+    /// Namespaces of a backend.
+    pub struct BackendExtra: Namespaces {
+        proxy: BackendProxy,
+        http as "backend/http": BackendHttp,
+        breaker as "qos/circuit-breaker": Option<Breaker>,
+        /// Plugins, in the order that their request hooks run.
+        plugins as "plugin/wasm": Vec<Attachment>,
+    }
+}
+
+/// Where a namespace is read, for the message about one that stands elsewhere.
+pub(in crate::config) fn namespace_homes(name: &str) -> Vec<&'static str> {
+    let levels =
+        [("the root", RootExtra::KEYS), ("an endpoint", EndpointExtra::KEYS), ("a backend", BackendExtra::KEYS)];
+    levels.into_iter().filter(|(_, keys)| keys.contains(&name)).map(|(level, _)| level).collect()
+}

@@ -1,0 +1,115 @@
+//! The top level of the file.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::*;
+use crate::config::read::{keywords, section};
+use crate::config::{ByteSize, Inert, Located};
+use crate::json::Json;
+
+section! {
+    /// A gateway.
+    pub struct Config: Plain {
+        /// The format's version: 2 or 3.
+        version: Option<Located<u32>>,
+        /// Names the gateway in telemetry.
+        name: Option<String>,
+        /// "krakend" answers failures with KrakenD's statuses and bodies.
+        compat: Compat = Compat::Weir,
+        /// The port to listen on; 0 takes a free one.
+        port: u16 = 8080,
+        /// The address to listen on. Default: every interface.
+        listen_ip: Option<IpAddr>,
+        /// Threads that serve traffic. Default: one for each core.
+        workers: Option<usize>,
+        tls: Option<ServerTls>,
+        /// Accepts HTTP/2 without TLS, from clients that start with it.
+        use_h2c: bool,
+
+        endpoints: Vec<Endpoint>,
+        plugins: Plugins,
+        extra_config: RootExtra,
+        /// Namespaces to run without, wherever they stand.
+        ignore_namespaces: Vec<String>,
+
+        /// The hosts of backends that name none.
+        host: Vec<Host>,
+        /// The time limit of endpoints that set none.
+        timeout: Duration = DEFAULT_TIMEOUT,
+        /// The `cache_ttl` of endpoints that set none.
+        cache_ttl: Duration = Duration::ZERO,
+        /// The `output_encoding` of endpoints that set none.
+        output_encoding: OutputEncoding = OutputEncoding::Json,
+        /// Serves /__debug/.
+        debug_endpoint: bool,
+        /// Serves /__echo/.
+        echo_endpoint: bool,
+
+        /// The largest body that is buffered, after inflating. Streams have no limit.
+        max_body_bytes: ByteSize = ByteSize(16 << 20),
+        /// The largest request line and headers.
+        max_header_bytes: ByteSize = DEFAULT_MAX_HEADER_BYTES,
+        /// How deeply JSON and XML may nest.
+        max_nesting: usize = 128,
+        /// The time for a request's head to arrive. Default: `read_timeout`, or 10s.
+        read_header_timeout: Duration = Duration::ZERO,
+        /// How long an idle client connection is kept. Default: `read_timeout`, or 90s.
+        idle_timeout: Duration = Duration::ZERO,
+        /// How long a body may make no progress, in either direction.
+        stalled_body_timeout: Duration = DEFAULT_STALLED_BODY_TIMEOUT,
+        /// The time for a request's body to arrive. Default: no limit.
+        read_timeout: Duration = Duration::ZERO,
+        /// The time from a request's head to the end of its reply, on HTTP/1. Default: no limit.
+        write_timeout: Duration = Duration::ZERO,
+        /// How long a shutdown waits for work in flight.
+        max_shutdown_wait_time: Duration = DEFAULT_SHUTDOWN_WAIT,
+
+        client_tls: ClientTls,
+        /// Accepts any certificate from backends.
+        allow_insecure_connections: bool,
+        /// Idle backend connections kept in all. Default: only the limit for each host.
+        max_idle_connections: usize = 0,
+        /// Idle connections kept for each backend host.
+        max_idle_connections_per_host: usize = DEFAULT_IDLE_PER_HOST,
+        /// How long an idle backend connection is kept.
+        idle_connection_timeout: Duration = DEFAULT_IDLE_TIMEOUT,
+        /// The time for a backend's reply to start. Default: only the endpoint's timeout.
+        response_header_timeout: Duration = Duration::ZERO,
+        /// The time to connect to a host before the next is tried. Default: only the endpoint's timeout.
+        dialer_timeout: Duration = Duration::ZERO,
+        /// The interval of TCP keep-alive probes.
+        dialer_keep_alive: Duration = DEFAULT_KEEP_ALIVE,
+        /// How long one address of a host is tried before the next is tried beside it.
+        dialer_fallback_delay: Duration = DEFAULT_FALLBACK_DELAY,
+        /// Opens a new backend connection for each call.
+        disable_keep_alives: bool,
+        /// Does not ask backends for gzip.
+        disable_compression: bool,
+
+        /// Placeholders inside a segment always work, so this changes nothing.
+        disable_rest: bool,
+        sequential_start: Inert,
+        expect_continue_timeout: Inert,
+        /// KrakenD's Go plugins, which are not supported.
+        plugin: Option<Located<Json>>,
+    }
+}
+
+// KrakenD reads a zero as "not set", so these also replace zeroes.
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
+pub const DEFAULT_HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+pub const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(90);
+pub const DEFAULT_STALLED_BODY_TIMEOUT: Duration = Duration::from_secs(60);
+pub const DEFAULT_SHUTDOWN_WAIT: Duration = Duration::from_secs(30);
+pub const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(15);
+pub const DEFAULT_FALLBACK_DELAY: Duration = Duration::from_millis(300);
+pub const DEFAULT_MAX_HEADER_BYTES: ByteSize = ByteSize(64 << 10);
+pub const DEFAULT_IDLE_PER_HOST: usize = 250;
+
+keywords! {
+    pub enum Compat {
+        Weir = "weir",
+        Krakend = "krakend",
+    }
+}

@@ -1,0 +1,61 @@
+//! The `router` namespace.
+
+use http::HeaderName;
+use ipnet::IpNet;
+
+use crate::config::read::section;
+use crate::config::{ByteSize, Inert};
+use crate::json::Json;
+
+section! {
+    /// Routing, the built-in paths and the access log.
+    pub struct Router: Guard {
+        /// Passes the body of a backend's error on to the client, with its status.
+        return_error_msg: bool,
+        /// Answers OPTIONS on every route with its methods.
+        auto_options: bool,
+        error_body: ErrorBodies,
+        /// Where the health check is served.
+        health_path: String = "/__health".into(),
+        /// Serves no health check.
+        disable_health: bool,
+        /// Logs no line for each request.
+        disable_access_log: bool,
+        /// Paths that the access log leaves out.
+        logger_skip_paths: Vec<String>,
+        /// Leaves the version out of `X-Krakend`.
+        hide_version_header: bool,
+        /// Does not redirect a path that differs from a route by its last slash.
+        disable_redirect_trailing_slash: bool,
+        /// Does not redirect a path that differs from a route by case or doubled slashes.
+        disable_redirect_fixed_path: bool,
+        /// Answers 404 in place of 405.
+        disable_handle_method_not_allowed: bool,
+        /// Routes always match the path as it was sent, so this changes nothing.
+        disable_path_decoding: bool,
+        /// Matches a path with doubled slashes without a redirect.
+        remove_extra_slash: bool,
+        /// Peers whose forwarding headers are believed.
+        trusted_proxies: Vec<IpNet>,
+        /// False believes no forwarding header, whatever `trusted_proxies` says.
+        forwarded_by_client_ip: Option<bool>,
+        /// The headers in which a trusted proxy names the client. Default: X-Forwarded-For, X-Real-IP.
+        remote_ip_headers: Vec<HeaderName>,
+        /// The largest request body, streams included; 0 means no limit.
+        max_payload: ByteSize = ByteSize(0),
+        /// Inflates compressed request bodies before backends get them.
+        decompress_gzip: bool,
+        /// Replies are never compressed here, so this changes nothing.
+        disable_gzip: bool,
+        app_engine: Inert,
+        max_multipart_memory: Inert,
+    }
+}
+
+section! {
+    /// JSON bodies for requests that match no route.
+    pub struct ErrorBodies: Plain {
+        not_found as "404": Option<Json>,
+        method_not_allowed as "405": Option<Json>,
+    }
+}

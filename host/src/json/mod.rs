@@ -1,0 +1,184 @@
+//! JSON that is validated whole but opened only where it is touched; the rest stays bytes.
+//!
+//! So merging costs little more than reading, and numbers keep their digits.
+
+mod object;
+mod scan;
+mod text;
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+
+pub use object::{Key, Object};
+pub use scan::JsonError;
+use scan::Scanner;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Json {
+    /// Any value, not opened.
+    Raw(Raw),
+    Object(Object),
+    Array(Vec<Json>),
+}
+
+/// The text of one valid value, with no space around it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Raw(Bytes);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Null,
+    Bool,
+    Number,
+    Text,
+    Array,
+    Object,
+}
+
+impl Json {
+    pub const NULL: Self = Self::Raw(Raw(Bytes::from_static(b"null")));
+
+    /// Validates a document. If it is an object, the same pass opens its top level.
+    pub fn parse(bytes: &Bytes, max_nesting: usize) -> Result<Self, JsonError> {
+        simdutf8::basic::from_utf8(bytes).map_err(|_| JsonError::NotUtf8)?;
+        let scanner = Scanner::new(bytes, max_nesting);
+        let start = scanner.skip_space(if bytes.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 });
+        let (json, end) = if bytes.get(start) == Some(&b'{') {
+            Object::scan(bytes, &scanner, start).map(|(object, end)| (Self::Object(object), end))
+        } else {
+            scanner.value(start, 0).map(|end| (Self::Raw(Raw(bytes.slice(start..end))), end))
+        }
+        .map_err(|stop| scanner.explain(stop))?;
+        match scanner.skip_space(end) {
+            end if end == bytes.len() => Ok(json),
+            offset => Err(JsonError::Invalid { offset }),
+        }
+    }
+
+    pub fn text(text: &str) -> Self {
+        let mut quoted = Vec::with_capacity(text.len() + 2);
+        text::write_quoted(text.as_bytes(), &mut quoted);
+        Self::Raw(Raw(quoted.into()))
+    }
+
+    /// `None` unless `digits` is a number in JSON's syntax.
+    pub fn number(digits: &str) -> Option<Self> {
+        Self::parse(&Bytes::copy_from_slice(digits.as_bytes()), 0).ok().filter(|json| json.kind() == Kind::Number)
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Object(_) => Kind::Object,
+            Self::Array(_) => Kind::Array,
+            Self::Raw(Raw(text)) => match text[0] {
+                b'{' => Kind::Object,
+                b'[' => Kind::Array,
+                b'"' => Kind::Text,
+                b't' | b'f' => Kind::Bool,
+                b'n' => Kind::Null,
+                _ => Kind::Number,
+            },
+        }
+    }
+
+    /// Opens one level, so that an object is a [`Json::Object`] and an array a [`Json::Array`].
+    pub fn open(&mut self) -> &mut Self {
+        if let Cow::Owned(opened) = self.opened() {
+            *self = opened;
+        }
+        self
+    }
+
+    /// Like [`open`](Self::open), for a value that is only read.
+    pub fn opened(&self) -> Cow<'_, Self> {
+        let Self::Raw(Raw(bytes)) = self else { return Cow::Borrowed(self) };
+        let scanner = Scanner::new(bytes, usize::MAX);
+        let opened = match bytes[0] {
+            b'{' => Object::scan(bytes, &scanner, 0).map(|(object, _)| Self::Object(object)),
+            b'[' => {
+                let mut items = Vec::new();
+                scanner.array(0, 0, |item| items.push(Self::Raw(Raw(bytes.slice(item))))).map(|_| Self::Array(items))
+            }
+            _ => return Cow::Borrowed(self),
+        };
+        Cow::Owned(opened.expect("raw JSON was validated"))
+    }
+
+    /// The value at a path of keys and array indexes.
+    pub fn find(&self, path: &[impl AsRef<str>]) -> Option<Json> {
+        let Some((step, rest)) = path.split_first() else { return Some(self.clone()) };
+        match &*self.opened() {
+            Self::Object(object) => object.get(step.as_ref())?.find(rest),
+            Self::Array(items) => items.get(step.as_ref().parse::<usize>().ok()?)?.find(rest),
+            Self::Raw(_) => None,
+        }
+    }
+
+    /// A string's content, or a number or boolean as written.
+    pub fn scalar(&self) -> Option<Cow<'_, str>> {
+        let Self::Raw(Raw(bytes)) = self else { return None };
+        let written = std::str::from_utf8(bytes).ok()?;
+        match self.kind() {
+            Kind::Text => Some(text::unescape(&written[1..written.len() - 1])),
+            Kind::Number | Kind::Bool => Some(written.into()),
+            Kind::Null | Kind::Array | Kind::Object => None,
+        }
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        if let Self::Raw(Raw(bytes)) = self {
+            return bytes.clone();
+        }
+        let mut out = Vec::with_capacity(self.size());
+        self.write(&mut out);
+        out.into()
+    }
+
+    /// The length of the text, unless keys need escaping.
+    fn size(&self) -> usize {
+        match self {
+            Self::Raw(Raw(bytes)) => bytes.len(),
+            Self::Object(object) => object.size(),
+            Self::Array(items) => 2 + items.iter().map(|item| item.size() + 1).sum::<usize>(),
+        }
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Raw(Raw(bytes)) => out.extend_from_slice(bytes),
+            Self::Object(object) => object.write(out),
+            Self::Array(items) => {
+                out.push(b'[');
+                for (index, item) in items.iter().enumerate() {
+                    if index > 0 {
+                        out.push(b',');
+                    }
+                    item.write(out);
+                }
+                out.push(b']');
+            }
+        }
+    }
+}
+
+impl std::fmt::Display for Json {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(&String::from_utf8_lossy(&self.to_bytes()))
+    }
+}
+
+impl From<bool> for Json {
+    fn from(flag: bool) -> Self {
+        Self::Raw(Raw(if flag { "true" } else { "false" }.into()))
+    }
+}
+
+impl From<&serde_json::Value> for Json {
+    fn from(value: &serde_json::Value) -> Self {
+        Self::Raw(Raw(value.to_string().into()))
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests;

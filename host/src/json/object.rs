@@ -1,0 +1,173 @@
+//! An opened object.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use bytes::Bytes;
+
+use super::scan::{Scanner, Stop};
+use super::{Json, Raw, text};
+
+/// A key with its escapes resolved, so that `"p\u0077"` cannot slip past a filter on `pw`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key(Bytes);
+
+impl Key {
+    pub const fn from_static(name: &'static str) -> Self {
+        Self(Bytes::from_static(name.as_bytes()))
+    }
+
+    pub fn as_str(&self) -> Cow<'_, str> {
+        String::from_utf8_lossy(&self.0)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    fn from_escaped(written: Bytes) -> Self {
+        match written.contains(&b'\\') {
+            true => text::unescape(&String::from_utf8_lossy(&written)).as_ref().into(),
+            false => Self(written),
+        }
+    }
+}
+
+impl From<&str> for Key {
+    fn from(name: &str) -> Self {
+        Self(Bytes::copy_from_slice(name.as_bytes()))
+    }
+}
+
+/// Members in order, each key once. Of two with one key, the later value takes the earlier place.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Object(Vec<(Key, Json)>);
+
+/// Up to this many members, comparing keys is cheaper than hashing them.
+const FEW: usize = 24;
+
+impl Object {
+    pub fn of(key: Key, value: Json) -> Self {
+        Self(vec![(key, value)])
+    }
+
+    pub(super) fn scan(bytes: &Bytes, scanner: &Scanner, start: usize) -> Result<(Self, usize), Stop> {
+        let mut members = Vec::with_capacity((bytes.len() / 16).min(FEW));
+        let end = scanner.object(start, 0, |key, value| {
+            members.push((Key::from_escaped(bytes.slice(key)), Json::Raw(Raw(bytes.slice(value)))));
+        })?;
+        Ok((Self::from(members), end))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Json> {
+        self.position(key).map(|index| &self.0[index].1)
+    }
+
+    pub fn remove(&mut self, key: &str) -> Option<Json> {
+        self.position(key).map(|index| self.0.remove(index).1)
+    }
+
+    fn position(&self, key: &str) -> Option<usize> {
+        self.0.iter().position(|(name, _)| name.as_bytes() == key.as_bytes())
+    }
+
+    /// The value at a path of keys and array indexes.
+    pub fn find(&self, path: &[impl AsRef<str>]) -> Option<Json> {
+        let (key, rest) = path.split_first()?;
+        self.get(key.as_ref())?.find(rest)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Key, &Json)> {
+        self.0.iter().map(|(key, value)| (key, value))
+    }
+
+    pub fn retain(&mut self, mut keep: impl FnMut(&Key, &mut Json) -> bool) {
+        self.0.retain_mut(|(key, value)| keep(key, value));
+    }
+
+    /// A shallow merge, in which later objects win.
+    pub fn merge(objects: impl IntoIterator<Item = Self>) -> Self {
+        let mut objects = objects.into_iter().filter(|object| !object.is_empty());
+        let mut merged = objects.next().unwrap_or_default();
+        let unique = merged.0.len();
+        objects.for_each(|mut object| merged.0.append(&mut object.0));
+        if merged.0.len() == unique { merged } else { Self::from(merged.0) }
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        let mut out = Vec::with_capacity(self.size());
+        self.write(&mut out);
+        out.into()
+    }
+
+    pub(super) fn size(&self) -> usize {
+        2 + self.iter().map(|(key, value)| key.0.len() + value.size() + 4).sum::<usize>()
+    }
+
+    pub(super) fn write(&self, out: &mut Vec<u8>) {
+        out.push(b'{');
+        for (index, (key, value)) in self.iter().enumerate() {
+            if index > 0 {
+                out.push(b',');
+            }
+            text::write_quoted(&key.0, out);
+            out.push(b':');
+            value.write(out);
+        }
+        out.push(b'}');
+    }
+}
+
+impl From<Vec<(Key, Json)>> for Object {
+    fn from(mut members: Vec<(Key, Json)>) -> Self {
+        let repeats = find_repeats(&members);
+        if !repeats.is_empty() {
+            repeats.iter().for_each(|&(first, repeat)| members.swap(first, repeat));
+            let mut repeats = repeats.into_iter().map(|(_, repeat)| repeat).peekable();
+            let mut indexes = 0..;
+            members.retain(|_| {
+                let index = indexes.next();
+                repeats.next_if(|repeat| Some(*repeat) == index).is_none()
+            });
+        }
+        Self(members)
+    }
+}
+
+/// For each member whose key came before: the index of the first with that key, and its own.
+fn find_repeats(members: &[(Key, Json)]) -> Vec<(usize, usize)> {
+    let keys = members.iter().map(|(key, _)| key).enumerate();
+    if members.len() <= FEW {
+        let first = |index: usize, key: &Key| members[..index].iter().position(|(earlier, _)| earlier == key);
+        return keys.filter_map(|(index, key)| Some((first(index, key)?, index))).collect();
+    }
+    let mut seen = HashMap::with_capacity_and_hasher(members.len(), hashlink::DefaultHashBuilder::default());
+    keys.filter_map(|(index, key)| match seen.entry(key) {
+        Entry::Occupied(first) => Some((*first.get(), index)),
+        Entry::Vacant(place) => {
+            place.insert(index);
+            None
+        }
+    })
+    .collect()
+}
+
+impl FromIterator<(Key, Json)> for Object {
+    fn from_iter<I: IntoIterator<Item = (Key, Json)>>(members: I) -> Self {
+        Self::from(members.into_iter().collect::<Vec<_>>())
+    }
+}
+
+impl IntoIterator for Object {
+    type Item = (Key, Json);
+    type IntoIter = std::vec::IntoIter<(Key, Json)>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
+    }
+}

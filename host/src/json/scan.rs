@@ -1,0 +1,195 @@
+//! Validates JSON (RFC 8259) and finds where its values end. UTF-8 is checked apart, in one pass.
+
+use std::ops::Range;
+
+use wide::u8x16;
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum JsonError {
+    #[error("invalid JSON at byte {offset}")]
+    Invalid { offset: usize },
+    #[error("JSON that ends too soon")]
+    Truncated,
+    #[error("JSON that is not UTF-8")]
+    NotUtf8,
+    #[error("JSON nested deeper than max_nesting ({limit})")]
+    TooDeep { limit: usize },
+}
+
+/// Where the scan stopped. One word, so that results stay in registers.
+#[derive(Debug)]
+pub struct Stop(usize);
+
+const TOO_DEEP: Stop = Stop(usize::MAX);
+
+/// The offset just past what was scanned.
+type Scanned = Result<usize, Stop>;
+
+pub struct Scanner<'a> {
+    bytes: &'a [u8],
+    max_depth: usize,
+}
+
+impl<'a> Scanner<'a> {
+    pub fn new(bytes: &'a [u8], max_depth: usize) -> Self {
+        Self { bytes, max_depth }
+    }
+
+    pub fn explain(&self, Stop(offset): Stop) -> JsonError {
+        match offset {
+            usize::MAX => JsonError::TooDeep { limit: self.max_depth },
+            _ if offset >= self.bytes.len() => JsonError::Truncated,
+            _ => JsonError::Invalid { offset },
+        }
+    }
+
+    /// Zero past the end, which no rule accepts.
+    #[inline(always)]
+    fn byte(&self, at: usize) -> u8 {
+        self.bytes.get(at).copied().unwrap_or(0)
+    }
+
+    #[inline(always)]
+    pub fn skip_space(&self, at: usize) -> usize {
+        self.token(at).1
+    }
+
+    /// The next byte that is not space, and its offset.
+    #[inline(always)]
+    fn token(&self, mut at: usize) -> (u8, usize) {
+        loop {
+            match self.byte(at) {
+                byte if byte > b' ' => return (byte, at),
+                b' ' | b'\n' | b'\r' | b'\t' => at += 1,
+                byte => return (byte, at),
+            }
+        }
+    }
+
+    /// `depth` is the number of containers around the value.
+    #[inline(always)]
+    pub fn value(&self, at: usize, depth: usize) -> Scanned {
+        match self.byte(at) {
+            b'"' => self.string(at),
+            b'{' => self.object(at, depth, ignore_member),
+            b'[' => self.array(at, depth, drop),
+            b't' => self.word(at, b"true"),
+            b'f' => self.word(at, b"false"),
+            b'n' => self.word(at, b"null"),
+            _ => self.number(at),
+        }
+    }
+
+    /// Calls `visit` with each key, inside its quotes, and value.
+    pub fn object(&self, at: usize, depth: usize, mut visit: impl FnMut(Range<usize>, Range<usize>)) -> Scanned {
+        if depth >= self.max_depth {
+            return Err(TOO_DEEP);
+        }
+        let (mut next, mut at) = self.token(at + 1);
+        if next == b'}' {
+            return Ok(at + 1);
+        }
+        loop {
+            if next != b'"' {
+                return Err(Stop(at));
+            }
+            let key_end = self.string(at)?;
+            let (b':', colon) = self.token(key_end) else { return Err(Stop(self.skip_space(key_end))) };
+            let start = self.skip_space(colon + 1);
+            let end = self.value(start, depth + 1)?;
+            visit(at + 1..key_end - 1, start..end);
+            (next, at) = match self.token(end) {
+                (b',', comma) => self.token(comma + 1),
+                (b'}', brace) => return Ok(brace + 1),
+                (_, other) => return Err(Stop(other)),
+            };
+        }
+    }
+
+    pub fn array(&self, at: usize, depth: usize, mut visit: impl FnMut(Range<usize>)) -> Scanned {
+        if depth >= self.max_depth {
+            return Err(TOO_DEEP);
+        }
+        let (first, mut at) = self.token(at + 1);
+        if first == b']' {
+            return Ok(at + 1);
+        }
+        loop {
+            let end = self.value(at, depth + 1)?;
+            visit(at..end);
+            at = match self.token(end) {
+                (b',', comma) => self.skip_space(comma + 1),
+                (b']', bracket) => return Ok(bracket + 1),
+                (_, other) => return Err(Stop(other)),
+            };
+        }
+    }
+
+    #[inline(always)]
+    fn string(&self, quote: usize) -> Scanned {
+        let mut at = quote + 1;
+        loop {
+            at = find_special(self.bytes, at);
+            match self.byte(at) {
+                b'"' => return Ok(at + 1),
+                b'\\' => at = self.escape(at)?,
+                _ => return Err(Stop(at)),
+            }
+        }
+    }
+
+    fn escape(&self, backslash: usize) -> Scanned {
+        match self.byte(backslash + 1) {
+            b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't' => Ok(backslash + 2),
+            b'u' if (2..6).all(|digit| self.byte(backslash + digit).is_ascii_hexdigit()) => Ok(backslash + 6),
+            _ => Err(Stop(backslash + 1)),
+        }
+    }
+
+    #[inline(always)]
+    fn word<const N: usize>(&self, at: usize, word: &[u8; N]) -> Scanned {
+        if self.bytes[at..].first_chunk() == Some(word) { Ok(at + N) } else { Err(Stop(at)) }
+    }
+
+    #[inline(always)]
+    fn number(&self, mut at: usize) -> Scanned {
+        at += usize::from(self.byte(at) == b'-');
+        at = if self.byte(at) == b'0' { at + 1 } else { self.digits(at)? };
+        if self.byte(at) == b'.' {
+            at = self.digits(at + 1)?;
+        }
+        if matches!(self.byte(at), b'e' | b'E') {
+            at = self.digits(at + 1 + usize::from(matches!(self.byte(at + 1), b'+' | b'-')))?;
+        }
+        Ok(at)
+    }
+
+    #[inline(always)]
+    fn digits(&self, start: usize) -> Scanned {
+        let mut at = start;
+        while self.byte(at).is_ascii_digit() {
+            at += 1;
+        }
+        if at == start { Err(Stop(at)) } else { Ok(at) }
+    }
+}
+
+fn ignore_member(_: Range<usize>, _: Range<usize>) {}
+
+/// The offset of the next quote, backslash or control character, or the end.
+#[inline(always)]
+pub fn find_special(bytes: &[u8], mut at: usize) -> usize {
+    while let Some(chunk) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
+        let chunk = u8x16::new(*chunk);
+        let is_control = chunk.min(u8x16::splat(0x1f)).simd_eq(chunk);
+        let special = chunk.simd_eq(u8x16::splat(b'"')) | chunk.simd_eq(u8x16::splat(b'\\')) | is_control;
+        match special.to_bitmask() {
+            0 => at += 16,
+            mask => return at + mask.trailing_zeros() as usize,
+        }
+    }
+    while bytes.get(at).is_some_and(|byte| !matches!(byte, b'"' | b'\\' | 0..0x20)) {
+        at += 1;
+    }
+    at
+}

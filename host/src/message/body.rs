@@ -1,0 +1,178 @@
+//! A body that streams until something needs all of it.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::{HeaderMap, header};
+use http_body::{Body as _, Frame, SizeHint};
+use http_body_util::BodyExt;
+
+use super::{Fault, Side, inflate};
+
+type Stream = Pin<Box<dyn http_body::Body<Data = Bytes, Error = Fault> + Send + Sync>>;
+
+#[derive(Default)]
+pub struct Body {
+    /// What has been read and not yet passed on.
+    read: Bytes,
+    rest: Rest,
+}
+
+#[derive(Default)]
+enum Rest {
+    #[default]
+    Nothing,
+    Stream(Stream),
+    /// Remembered, so that a later reader cannot take what came before it for the whole.
+    Failed(Box<Fault>),
+}
+
+impl Body {
+    /// `read`, then whatever `rest` yields.
+    pub fn streaming(read: Bytes, rest: impl http_body::Body<Data = Bytes, Error = Fault> + Send + Sync + 'static) -> Self {
+        Self { read, rest: Rest::Stream(Box::pin(rest)) }
+    }
+
+    /// The bytes, if they are all here.
+    pub fn as_whole(&self) -> Option<&Bytes> {
+        matches!(self.rest, Rest::Nothing).then_some(&self.read)
+    }
+
+    /// A copy of a whole body, or the stream itself, which only one reader can have.
+    pub fn share_or_take(&mut self) -> Self {
+        match self.as_whole() {
+            Some(bytes) => bytes.clone().into(),
+            None => {
+                let gone = Fault::bad_request("the body has already been streamed on");
+                std::mem::replace(self, Self { read: Bytes::new(), rest: Rest::Failed(gone.into()) })
+            }
+        }
+    }
+
+    /// Reads to the end and keeps the bytes. Past `limit`, or if cancelled, nothing is lost: it can still stream.
+    pub async fn buffer(&mut self, limit: usize, side: Side) -> Result<Bytes, Fault> {
+        let too_large = || side.sent_too_much("max_body_bytes", limit);
+        let expected = usize::try_from(self.size_hint().lower()).unwrap_or(usize::MAX);
+        if expected > limit {
+            return Err(too_large());
+        }
+        if let Rest::Stream(stream) = &mut self.rest {
+            let mut gathered = Gathered::after(&mut self.read, expected);
+            self.rest = loop {
+                match stream.frame().await {
+                    Some(Ok(frame)) => gathered.bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data)),
+                    Some(Err(fault)) => break Rest::Failed(fault.into()),
+                    None => break Rest::Nothing,
+                }
+                if gathered.bytes.len() > limit {
+                    return Err(too_large());
+                }
+            };
+        }
+        match &self.rest {
+            Rest::Failed(fault) => Err((**fault).clone()),
+            _ => Ok(self.read.clone()),
+        }
+    }
+
+    /// Like [`buffer`](Self::buffer), but returns the content with its `Content-Encoding` undone.
+    pub async fn content(&mut self, headers: &HeaderMap, limit: usize, side: Side) -> Result<Bytes, Fault> {
+        let bytes = self.buffer(limit, side).await?;
+        inflate::undo(headers.get_all(header::CONTENT_ENCODING), bytes, limit, side)
+    }
+
+    /// Replaces the content, and drops the headers that described the old bytes.
+    pub fn replace(&mut self, content: Bytes, headers: &mut HeaderMap) {
+        *self = content.into();
+        headers.remove(header::CONTENT_LENGTH);
+        headers.remove(header::CONTENT_ENCODING);
+    }
+}
+
+/// Puts what was gathered back into the body, however the gathering ends.
+struct Gathered<'a> {
+    bytes: Vec<u8>,
+    home: &'a mut Bytes,
+}
+
+impl<'a> Gathered<'a> {
+    /// A declared length is only a claim, so no more than this is reserved for it.
+    const MAX_RESERVED: usize = 1 << 20;
+
+    fn after(home: &'a mut Bytes, expected: usize) -> Self {
+        let mut bytes = Vec::with_capacity(expected.min(Self::MAX_RESERVED));
+        bytes.extend_from_slice(&std::mem::take(home));
+        Self { bytes, home }
+    }
+}
+
+impl Drop for Gathered<'_> {
+    fn drop(&mut self) {
+        *self.home = std::mem::take(&mut self.bytes).into();
+    }
+}
+
+impl From<Bytes> for Body {
+    fn from(read: Bytes) -> Self {
+        Self { read, rest: Rest::Nothing }
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = Fault;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+        if !self.read.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.read)))));
+        }
+        match &mut self.rest {
+            Rest::Nothing => Poll::Ready(None),
+            Rest::Stream(stream) => stream.as_mut().poll_frame(cx),
+            Rest::Failed(fault) => Poll::Ready(Some(Err((**fault).clone()))),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.as_whole().is_some_and(Bytes::is_empty)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let rest = match &self.rest {
+            Rest::Nothing => Some(0),
+            Rest::Stream(stream) => stream.size_hint().exact(),
+            Rest::Failed(_) => None,
+        };
+        rest.and_then(|rest| rest.checked_add(self.read.len() as u64)).map(SizeHint::with_exact).unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::stream;
+    use http_body_util::StreamBody;
+
+    use super::*;
+
+    fn body_of(chunks: Vec<Result<&'static str, Fault>>) -> Body {
+        let frames = chunks.into_iter().map(|chunk| chunk.map(|text| Frame::data(text.into())));
+        Body::streaming(Bytes::new(), StreamBody::new(stream::iter(frames)))
+    }
+
+    #[tokio::test]
+    async fn a_body_past_the_limit_can_still_stream_whole() {
+        let mut body = body_of(vec![Ok("abc"), Ok("def"), Ok("ghi")]);
+        let fault = body.buffer(4, Side::Backend).await.unwrap_err();
+        assert_eq!(fault.to_string(), "the backend sent a body larger than max_body_bytes (4 bytes)");
+        assert_eq!(body.collect().await.unwrap().to_bytes(), "abcdefghi");
+    }
+
+    #[tokio::test]
+    async fn half_a_body_never_looks_whole() {
+        let mut body = body_of(vec![Ok("abc"), Err(Fault::Timeout)]);
+        assert!(body.buffer(10, Side::Backend).await.is_err());
+        assert!(body.buffer(10, Side::Backend).await.is_err());
+        assert!(body.collect().await.is_err());
+    }
+}

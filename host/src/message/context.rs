@@ -1,0 +1,34 @@
+//! What plugins note about one request, socket or delivery.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+type Entries = Vec<(String, Vec<u8>)>;
+
+/// Clones share their entries, once there are any or [`share`](Self::share) was called.
+#[derive(Clone, Default)]
+pub struct Context(Option<Arc<Mutex<Entries>>>);
+
+impl Context {
+    /// Makes later clones write to the same entries as this one.
+    pub fn share(&mut self) -> &Mutex<Entries> {
+        self.0.get_or_insert_default()
+    }
+
+    pub fn get(&self, key: &str) -> Option<Vec<u8>> {
+        self.0.as_ref()?.lock().iter().find(|(name, _)| name == key).map(|(_, value)| value.clone())
+    }
+
+    pub fn set(&mut self, key: String, value: Option<Vec<u8>>) {
+        let mut entries = self.share().lock();
+        entries.retain(|(name, _)| *name != key);
+        entries.extend(value.map(|value| (key, value)));
+    }
+
+    /// The length of each key with its value, for the keys that `counts` accepts.
+    pub fn sizes(&self, counts: impl Fn(&str) -> bool) -> Vec<usize> {
+        let Some(entries) = &self.0 else { return Vec::new() };
+        entries.lock().iter().filter(|(key, _)| counts(key)).map(|(key, value)| key.len() + value.len()).collect()
+    }
+}

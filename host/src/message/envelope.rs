@@ -1,0 +1,48 @@
+//! WebSocket messages, and the clients that send and get them.
+
+use bytes::Bytes;
+
+/// A message. From a client, `url` and `session` name its sender; towards clients, they choose among them.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Envelope {
+    pub url: Option<String>,
+    pub session: Vec<(String, String)>,
+    pub body: Bytes,
+}
+
+/// One client's connection, as backends and plugins know it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Peer {
+    pub uuid: String,
+    /// The path that it connected to.
+    pub url: String,
+    /// The rest of its `session`.
+    pub attributes: Vec<(String, String)>,
+}
+
+impl Peer {
+    pub const UUID: &str = "uuid";
+
+    /// Every pair of its `session`, `uuid` first.
+    pub fn session(&self) -> impl Iterator<Item = (&str, &str)> {
+        let attributes = self.attributes.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        std::iter::once((Self::UUID, self.uuid.as_str())).chain(attributes)
+    }
+}
+
+/// What a client sent with `create-session`.
+#[derive(Clone, Default)]
+pub struct Credentials {
+    pub client_id: Option<String>,
+    pub client_name: Option<String>,
+    pub username: Option<String>,
+    pub secret: Option<String>,
+}
+
+/// What a plugin asked for on a client's socket.
+#[derive(Clone, Debug, PartialEq)]
+pub enum SocketAction {
+    Send(Bytes),
+    Publish(Envelope),
+    Close { code: u16, reason: String },
+}

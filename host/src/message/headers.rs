@@ -1,0 +1,67 @@
+//! Header names and rules that several modules share.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub const X_FORWARDED_VIA: HeaderName = HeaderName::from_static("x-forwarded-via");
+
+pub const USER_AGENT: HeaderValue = HeaderValue::from_static(concat!("weir/", env!("CARGO_PKG_VERSION")));
+pub const JSON: HeaderValue = HeaderValue::from_static("application/json; charset=utf-8");
+pub const TEXT: HeaderValue = HeaderValue::from_static("text/plain; charset=utf-8");
+
+/// Describes one connection, and so is never passed on.
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
+
+/// Set by the gateway for each connection that a message crosses.
+pub fn is_managed(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "host" | "content-length" | "expect") || is_hop_by_hop(name)
+}
+
+/// Removes the hop-by-hop headers, those that `Connection` names included.
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    while let Some(name) = headers.keys().find(|name| is_hop_by_hop(name)).cloned() {
+        let header::Entry::Occupied(entry) = headers.entry(&name) else { return };
+        if name != header::CONNECTION {
+            entry.remove();
+            continue;
+        }
+        let values: smallvec::SmallVec<[_; 1]> = entry.remove_entry_mult().1.collect();
+        for listed in values.iter().flat_map(tokens).filter(|token| !token.eq_ignore_ascii_case("keep-alive")) {
+            headers.remove(listed);
+        }
+    }
+}
+
+/// The items of a comma-separated value.
+pub fn tokens(value: &HeaderValue) -> impl DoubleEndedIterator<Item = &str> {
+    value.to_str().unwrap_or_default().split(',').map(str::trim).filter(|token| !token.is_empty())
+}
+
+/// Go's spelling, such as `X-Request-Id`, which programs written for KrakenD expect.
+pub fn canonical_name(name: &HeaderName) -> String {
+    let mut starts_word = true;
+    let capitalise = |letter: char| {
+        if std::mem::replace(&mut starts_word, letter == '-') { letter.to_ascii_uppercase() } else { letter }
+    };
+    name.as_str().chars().map(capitalise).collect()
+}
+
+/// Each header's values under its canonical name.
+pub fn to_lists(headers: &HeaderMap) -> std::collections::BTreeMap<String, Vec<String>> {
+    let text = |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
+    headers.keys().map(|name| (canonical_name(name), headers.get_all(name).iter().map(text).collect())).collect()
+}

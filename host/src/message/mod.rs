@@ -1,0 +1,22 @@
+//! What travels through the gateway, and the ways in which it can fail.
+
+mod body;
+mod context;
+mod delivery;
+mod envelope;
+mod fault;
+pub mod headers;
+mod inflate;
+mod request;
+mod response;
+mod stream;
+pub mod url;
+
+pub use body::Body;
+pub use context::Context;
+pub use delivery::{Delivery, Disposition};
+pub use envelope::{Credentials, Envelope, Peer, SocketAction};
+pub use fault::{ErrorReply, Fault, Refusal, Side};
+pub use request::{Client, Params, Request};
+pub use response::Response;
+pub use stream::StreamLimits;

@@ -1,0 +1,90 @@
+//! Keeps a body from the network within its time and size.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use tokio::time::{Instant, Sleep, sleep_until};
+
+use super::{Body, Fault, Side};
+
+#[derive(Clone, Copy)]
+pub struct StreamLimits {
+    pub side: Side,
+    /// The longest wait for the next bytes.
+    pub stall: Duration,
+    /// When the last byte is due.
+    pub deadline: Option<Instant>,
+    pub max_payload: Option<usize>,
+}
+
+impl StreamLimits {
+    /// `read`, then `rest` under these limits.
+    pub fn apply<B>(self, read: Bytes, rest: B) -> Result<Body, Fault>
+    where
+        B: http_body::Body<Data = Bytes, Error = hyper::Error> + Send + Sync + Unpin + 'static,
+    {
+        if rest.is_end_stream() {
+            return Ok(read.into());
+        }
+        self.check_size(rest.size_hint().lower())?;
+        Ok(Body::streaming(read, Limited { inner: rest, limits: self, received: 0, timer: None, is_waiting: false }))
+    }
+
+    fn check_size(&self, size: u64) -> Result<(), Fault> {
+        match self.max_payload {
+            Some(limit) if size > limit as u64 => Err(self.side.sent_too_much("max_payload", limit)),
+            _ => Ok(()),
+        }
+    }
+}
+
+struct Limited<B> {
+    inner: B,
+    limits: StreamLimits,
+    received: u64,
+    /// Made at the first wait, which most bodies never have.
+    timer: Option<Pin<Box<Sleep>>>,
+    is_waiting: bool,
+}
+
+impl<B> Limited<B> {
+    fn poll_overdue(&mut self, cx: &mut Context) -> Poll<Fault> {
+        let StreamLimits { side, stall, deadline, .. } = self.limits;
+        let stalled = Instant::now() + stall;
+        let due = deadline.map_or(stalled, |deadline| deadline.min(stalled));
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(due)));
+        if !std::mem::replace(&mut self.is_waiting, true) {
+            timer.as_mut().reset(due);
+        }
+        ready!(timer.as_mut().poll(cx));
+        let key = if Some(timer.deadline()) == deadline { "read_timeout" } else { "stalled_body_timeout" };
+        Poll::Ready(side.was_too_slow(key))
+    }
+}
+
+impl<B: http_body::Body<Data = Bytes, Error = hyper::Error> + Unpin> http_body::Body for Limited<B> {
+    type Data = Bytes;
+    type Error = Fault;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+        let Poll::Ready(frame) = Pin::new(&mut self.inner).poll_frame(cx) else {
+            return self.poll_overdue(cx).map(|fault| Some(Err(fault)));
+        };
+        self.is_waiting = false;
+        Poll::Ready(frame.map(|frame| {
+            let frame = frame.map_err(|_| match self.limits.side {
+                Side::Client => Fault::ClientGone,
+                Side::Backend => Fault::BadReply("a body that broke off".into()),
+            })?;
+            self.received += frame.data_ref().map_or(0, |data| data.len() as u64);
+            self.limits.check_size(self.received).map(|()| frame)
+        }))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.inner.size_hint()
+    }
+}

@@ -1,0 +1,74 @@
+//! Percent-encoding, and what may not appear in a path.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+
+/// A comma stays, since it separates nothing in a URL and joins the items of a chained array.
+const NOT_PLAIN: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b',');
+
+const NOT_IN_URLS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'`');
+
+/// Makes a value safe as a path segment or as a query's key or value.
+pub fn encode(value: &(impl AsRef<[u8]> + ?Sized)) -> Cow<'_, str> {
+    percent_encode(value.as_ref(), NOT_PLAIN).into()
+}
+
+/// Escapes only what a URL cannot hold at all, for text that is already meant as a URL.
+pub fn encode_literal(text: &str) -> Cow<'_, str> {
+    percent_encode(text.as_bytes(), NOT_IN_URLS).into()
+}
+
+pub fn decode(encoded: &str) -> Cow<'_, str> {
+    percent_decode_str(encoded).decode_utf8_lossy()
+}
+
+pub fn decode_bytes(encoded: &str) -> Cow<'_, [u8]> {
+    percent_decode_str(encoded).into()
+}
+
+/// The `key=value` pairs of a query, as written.
+pub fn query_pairs(query: &str) -> impl Iterator<Item = &str> {
+    query.split('&').filter(|pair| !pair.is_empty())
+}
+
+/// The decoded key of one of [`query_pairs`].
+pub fn pair_key(pair: &str) -> Cow<'_, str> {
+    ::url::form_urlencoded::parse(pair.as_bytes()).next().unwrap_or_default().0
+}
+
+/// Each key's decoded values.
+pub fn query_to_lists(query: &str) -> BTreeMap<String, Vec<String>> {
+    let mut lists = BTreeMap::<_, Vec<_>>::new();
+    for (key, value) in ::url::form_urlencoded::parse(query.as_bytes()) {
+        lists.entry(key.into_owned()).or_default().push(value.into_owned());
+    }
+    lists
+}
+
+/// Whether some server would read a `.` or `..` segment here: some decode `%2F` first, some take
+/// `\` for `/`, and some cut a segment at `;`.
+pub fn has_dot_segment(path: &str) -> bool {
+    if memchr::memchr2(b'.', b'%', path.as_bytes()).is_none() {
+        return false;
+    }
+    decode_bytes(path)
+        .split(|byte| matches!(byte, b'/' | b'\\'))
+        .any(|segment| matches!(segment, [b'.'] | [b'.', b'.'] | [b'.', b';', ..] | [b'.', b'.', b';', ..]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dot_segments_are_seen_through_escapes() {
+        for path in ["/a/..", "/./a", "/%2e%2E/a", "/a/..%2Fb", "/a%5c..%5cb", "/..;x/a"] {
+            assert!(has_dot_segment(path), "{path}");
+        }
+        for path in ["/a.json", "/.well-known/a", "/a..b/...", "/%252e%252e"] {
+            assert!(!has_dot_segment(path), "{path}");
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! TLS towards backends.
+
+use std::sync::{Arc, OnceLock};
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{ResolvesClientCert, WebPkiServerVerifier};
+use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::sign::CertifiedKey;
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+use super::{H2, HTTP1, Protocol, read_authorities, read_identity};
+use crate::config::ClientTls;
+use crate::setup::Setup;
+
+/// Whom the gateway trusts as a client, and what it shows them.
+#[derive(Clone)]
+pub struct Trust {
+    plain: Arc<ClientConfig>,
+    with_http2: Arc<ClientConfig>,
+    settings: ClientTls,
+    /// What the files held, which tells a reload whether connections can be kept.
+    certificates: Vec<Vec<u8>>,
+}
+
+impl PartialEq for Trust {
+    fn eq(&self, other: &Self) -> bool {
+        self.settings == other.settings && self.certificates == other.certificates
+    }
+}
+
+impl Trust {
+    pub fn new(tls: &ClientTls, setup: &mut Setup) -> Self {
+        let protocol = Protocol {
+            versions: [tls.min_version, tls.max_version],
+            cipher_suites: &tls.cipher_suites,
+            curves: &tls.curve_preferences,
+            at: &tls.at,
+        };
+        let (provider, versions) = (protocol.provider(setup), protocol.versions(setup));
+        let authorities = read_authorities(&tls.ca_certs, setup);
+        let identities: Vec<_> =
+            tls.client_certs.iter().filter_map(|it| read_identity(&it.certificate, &it.private_key, setup)).collect();
+        let certificates = (authorities.roots.iter().map(|root| root.subject_public_key_info.to_vec()))
+            .chain(identities.iter().flat_map(|identity| identity.cert.iter().map(|it| it.to_vec())))
+            .collect();
+
+        let verifier = Verifier { settings: tls.clone(), authorities, provider: provider.clone(), web: OnceLock::new() };
+        let builder = ClientConfig::builder_with_provider(provider).with_protocol_versions(&versions);
+        let plain = (setup.problems.check(&tls.at, builder).unwrap_or_else(ClientConfig::builder))
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_client_cert_resolver(Arc::new(Identities(identities)));
+        let mut with_http2 = plain.clone();
+        with_http2.alpn_protocols = vec![H2.into(), HTTP1.into()];
+        Self { plain: plain.into(), with_http2: with_http2.into(), settings: tls.clone(), certificates }
+    }
+
+    /// Offers no application protocol: for WebSockets, AMQP and the like.
+    pub fn plain(&self) -> Arc<ClientConfig> {
+        self.plain.clone()
+    }
+
+    /// Offers HTTP/2 and HTTP/1.1.
+    pub fn for_http(&self) -> Arc<ClientConfig> {
+        self.with_http2.clone()
+    }
+}
+
+/// rustls's own verifier, made at the first handshake so that a gateway with no TLS backend never
+/// loads the system's authorities.
+#[derive(Debug)]
+struct Verifier {
+    settings: ClientTls,
+    authorities: RootCertStore,
+    provider: Arc<CryptoProvider>,
+    web: OnceLock<Option<Arc<WebPkiServerVerifier>>>,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer,
+        intermediates: &[CertificateDer],
+        name: &ServerName,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        if self.settings.allow_insecure_connections {
+            return Ok(ServerCertVerified::assertion());
+        }
+        let web = self.web.get_or_init(|| {
+            let mut authorities = self.authorities.clone();
+            if !self.settings.disable_system_ca_pool {
+                authorities.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            }
+            WebPkiServerVerifier::builder_with_provider(authorities.into(), self.provider.clone()).build().ok()
+        });
+        web.as_ref().ok_or(CertificateError::UnknownIssuer)?.verify_server_cert(leaf, intermediates, name, ocsp, now)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls12_signature(message, leaf, signature, &self.provider.signature_verification_algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(message, leaf, signature, &self.provider.signature_verification_algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.provider.signature_verification_algorithms.supported_schemes()
+    }
+}
+
+#[derive(Debug)]
+struct Identities(Vec<Arc<CertifiedKey>>);
+
+impl ResolvesClientCert for Identities {
+    /// Prefers a chain in which one of the authorities that the server accepts is named.
+    fn resolve(&self, accepted: &[&[u8]], schemes: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        let names = |leaf: &CertificateDer| accepted.iter().any(|name| memchr::memmem::find(leaf, name).is_some());
+        let mut usable = self.0.iter().filter(|identity| identity.key.choose_scheme(schemes).is_some());
+        usable.clone().find(|identity| identity.cert.iter().any(names)).or_else(|| usable.next()).cloned()
+    }
+
+    fn has_certs(&self) -> bool {
+        !self.0.is_empty()
+    }
+}

@@ -1,0 +1,197 @@
+//! Calls a pipeline's backends, side by side or one after another, and merges what they answer.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use http::StatusCode;
+use http_body::Body as _;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout_at};
+
+use super::backend::{Backend, Reply};
+use super::template::StepValue;
+use super::{Blueprint, Merged, Workshop};
+use crate::config::Compat;
+use crate::json::Object;
+use crate::message::{Body, Fault, Request, Response, Side};
+
+/// Several backends get this share of the timeout, which leaves time to answer with what has come.
+const SHARED_BUDGET: f64 = 0.85;
+/// A body up to this size is read before a call that may have to send it again.
+const REPEATABLE_BODY: u64 = 64 << 10;
+/// Past this many at once, a slow shadow backend's copies are dropped.
+const MAX_SHADOW_CALLS: usize = 1024;
+
+/// Which backends to call.
+#[derive(Clone, Copy)]
+pub enum Selection<'a> {
+    All,
+    Named(&'a [String]),
+}
+
+impl Selection<'_> {
+    fn includes(self, backend: &Backend) -> bool {
+        match self {
+            Self::All => true,
+            Self::Named(names) => backend.name.as_ref().is_some_and(|name| names.contains(name)),
+        }
+    }
+}
+
+pub struct Calls {
+    backends: Vec<Backend>,
+    shadows: Vec<Arc<Backend>>,
+    shadow_places: Arc<Semaphore>,
+    is_sequential: bool,
+    propagated: Vec<StepValue>,
+    /// More than one call reads the body.
+    shares_body: bool,
+    follows_redirects: bool,
+    compat: Compat,
+    max_body_bytes: usize,
+}
+
+impl Calls {
+    pub fn new(blueprint: &Blueprint, workshop: &mut Workshop) -> Self {
+        let proxy = &blueprint.extra.proxy;
+        let (mut backends, mut shadows) = (Vec::new(), Vec::new());
+        for (index, settings) in blueprint.backends.iter().enumerate() {
+            let is_shadow = settings.extra_config.proxy.shadow;
+            let earlier_steps = (proxy.sequential && !is_shadow).then_some(backends.len());
+            let backend = Backend::new(settings, index, earlier_steps, blueprint, workshop);
+            if is_shadow { shadows.push(Arc::new(backend)) } else { backends.push(backend) }
+        }
+
+        let problems = &mut workshop.setup.problems;
+        let steps = proxy.sequential.then_some(backends.len());
+        let propagated = (proxy.sequential_propagated_params.iter())
+            .filter_map(|name| problems.check(&name.at, StepValue::parse(name, steps)))
+            .collect();
+        Self {
+            shares_body: blueprint.backends.len() > 1 || blueprint.concurrent_calls > 1,
+            backends,
+            shadows,
+            shadow_places: Arc::new(Semaphore::new(MAX_SHADOW_CALLS)),
+            is_sequential: proxy.sequential,
+            propagated,
+            follows_redirects: !blueprint.passes_through,
+            compat: workshop.shared.compat,
+            max_body_bytes: workshop.shared.limits.max_body_bytes,
+        }
+    }
+
+    pub async fn pass_through(&self, request: &mut Request, deadline: Instant) -> Result<Response, Fault> {
+        self.prepare(request, Selection::All, deadline).await?;
+        let body = request.body.share_or_take();
+        self.backends[0].pass_through(request, body, deadline).await
+    }
+
+    /// If some backends fail and others do not, the first fault is left in `failure`.
+    pub async fn merge(
+        &self,
+        request: &mut Request,
+        selection: Selection<'_>,
+        mut deadline: Instant,
+        failure: &mut Option<Fault>,
+    ) -> Result<Merged, Fault> {
+        if self.backends.len() > 1 {
+            deadline -= request.timeout.mul_f64(1.0 - SHARED_BUDGET);
+        }
+        self.prepare(request, selection, deadline).await?;
+        let results = match &self.backends[..] {
+            [only] if selection.includes(only) => {
+                let body = request.body.share_or_take();
+                vec![only.fetch(request, body, deadline).await]
+            }
+            _ if self.is_sequential => Box::pin(self.in_sequence(request, selection, deadline)).await,
+            backends => {
+                let chosen = backends.iter().filter(|backend| selection.includes(backend));
+                join_all(chosen.map(|backend| backend.fetch(request, copy_of_body(request), deadline))).await
+            }
+        };
+        self.combine(results, failure)
+    }
+
+    /// Does what must come before any call: nothing is sent for a request that cannot be served.
+    async fn prepare(&self, request: &mut Request, selection: Selection<'_>, deadline: Instant) -> Result<(), Fault> {
+        for backend in &self.backends {
+            backend.check_claims(request)?;
+            if backend.has_plugins() {
+                request.context.share();
+            }
+        }
+        if request.body.as_whole().is_none() && self.needs_whole_body(request) {
+            let whole = timeout_at(deadline, request.body.buffer(self.max_body_bytes, Side::Client));
+            Box::pin(whole).await.map_err(|_| Side::Client.was_too_slow("timeout"))??;
+        }
+        for shadow in self.shadows.iter().filter(|shadow| selection.includes(shadow)) {
+            self.mirror(shadow, request);
+        }
+        Ok(())
+    }
+
+    fn needs_whole_body(&self, request: &Request) -> bool {
+        let limit = REPEATABLE_BODY.min(self.max_body_bytes as u64);
+        let is_small = request.body.size_hint().exact().is_some_and(|length| length <= limit);
+        self.shares_body || (is_small && (self.follows_redirects || request.method.is_idempotent()))
+    }
+
+    fn mirror(&self, shadow: &Arc<Backend>, request: &Request) {
+        let Ok(place) = self.shadow_places.clone().try_acquire_owned() else {
+            return tracing::debug!("{}: too many shadow calls at once; this one is dropped", shadow.label);
+        };
+        let (shadow, body) = (shadow.clone(), copy_of_body(request));
+        let request = Request { context: Default::default(), ..request.without_body() };
+        tokio::spawn(async move {
+            let _discarded = shadow.fetch(&request, body, Instant::now() + shadow.shadow_timeout).await;
+            drop(place);
+        });
+    }
+
+    /// Stops at the first step that fails.
+    async fn in_sequence(&self, request: &mut Request, selection: Selection<'_>, deadline: Instant) -> Vec<Result<Reply, Fault>> {
+        let mut results = Vec::new();
+        for (step, backend) in self.backends.iter().enumerate() {
+            if !selection.includes(backend) {
+                request.earlier.push(None);
+                continue;
+            }
+            results.push(backend.fetch(request, copy_of_body(request), deadline).await);
+            let Some(Ok(reply @ Reply { failure: None, .. })) = results.last() else { break };
+            request.earlier.push(Some(Arc::new(reply.data.clone())));
+            for value in self.propagated.iter().filter(|value| value.step == step) {
+                value.propagate(request, reply.unread.as_deref());
+            }
+        }
+        results
+    }
+
+    fn combine(&self, results: Vec<Result<Reply, Fault>>, failure: &mut Option<Fault>) -> Result<Merged, Fault> {
+        let is_alone = self.backends.len() == 1;
+        let mut status = StatusCode::OK;
+        let (mut objects, mut faults) = (Vec::with_capacity(results.len()), Vec::new());
+        for result in results {
+            match result {
+                Ok(reply) => {
+                    if is_alone && self.compat == Compat::Weir && reply.status.is_success() {
+                        status = reply.status;
+                    }
+                    objects.push(reply.data);
+                    faults.extend(reply.failure);
+                }
+                Err(fault) => faults.push(fault),
+            }
+        }
+        if objects.is_empty() && !faults.is_empty() {
+            let is_decisive = is_alone || self.is_sequential || faults.iter().all(Fault::blames_client);
+            return Err(if is_decisive { faults.swap_remove(0) } else { Fault::Several(faults) });
+        }
+        *failure = faults.into_iter().next();
+        Ok(Merged { status, data: Object::merge(objects), is_complete: failure.is_none() })
+    }
+}
+
+/// For calls that share a body, which [`Calls::prepare`] has made whole.
+fn copy_of_body(request: &Request) -> Body {
+    request.body.as_whole().cloned().unwrap_or_default().into()
+}

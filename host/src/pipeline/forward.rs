@@ -1,0 +1,113 @@
+//! Decides which of a client's headers and query pairs a backend gets.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::uri::PathAndQuery;
+
+use super::{Blueprint, Template};
+use crate::config;
+use crate::message::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_VIA};
+use crate::message::{Fault, Params, Request, url};
+
+const WILDCARD: &str = "*";
+
+enum Allowed<T> {
+    All,
+    Only(Vec<T>),
+}
+
+impl<T: AsRef<str> + Clone> Allowed<T> {
+    fn of(list: &[T]) -> Self {
+        if list.iter().any(|item| item.as_ref() == WILDCARD) { Self::All } else { Self::Only(list.to_vec()) }
+    }
+
+    /// A backend's list narrows nothing if it is empty.
+    fn narrowing(list: &[T]) -> Self {
+        if list.is_empty() { Self::All } else { Self::of(list) }
+    }
+
+    fn has<Item: ?Sized>(&self, item: &Item) -> bool
+    where
+        T: PartialEq<Item>,
+    {
+        match self {
+            Self::All => true,
+            Self::Only(list) => list.iter().any(|allowed| allowed == item),
+        }
+    }
+}
+
+pub struct Forwarding {
+    headers: Allowed<HeaderName>,
+    backend_headers: Allowed<HeaderName>,
+    query: Allowed<String>,
+    backend_query: Allowed<String>,
+    asks_for_gzip: bool,
+}
+
+impl Forwarding {
+    pub fn new(blueprint: &Blueprint, backend: &config::Backend, asks_for_gzip: bool) -> Self {
+        let by_default = [header::CONTENT_TYPE];
+        Self {
+            headers: Allowed::of(if blueprint.input_headers.is_empty() { &by_default } else { blueprint.input_headers }),
+            backend_headers: Allowed::narrowing(&backend.input_headers),
+            query: Allowed::of(blueprint.input_query_strings),
+            backend_query: Allowed::narrowing(&backend.input_query_strings),
+            asks_for_gzip,
+        }
+    }
+
+    /// The request as the backend gets it, so far with the client's method and no body.
+    pub fn outgoing(&self, request: &Request, template: &Template) -> Result<Request, Fault> {
+        let mut outgoing = request.derive(self.target(request, &request.params, template)?);
+        outgoing.headers = self.headers(request);
+        Ok(outgoing)
+    }
+
+    /// The filled pattern, then the allowed pairs of the query with their bytes and order.
+    pub fn target(&self, request: &Request, params: &Params, template: &Template) -> Result<PathAndQuery, Fault> {
+        let is_allowed = |pair: &&str| {
+            let key = url::pair_key(pair);
+            // Some servers also split pairs at `;`, which would let any key ride in on an allowed one.
+            let hides_key = || pair.split(';').skip(1).any(|part| part.contains('='));
+            let is_open = matches!((&self.query, &self.backend_query), (Allowed::All, Allowed::All));
+            is_open
+                || (self.query.has(&*key) || request.edits.query_keys.iter().any(|added| *added == key))
+                    && self.backend_query.has(&*key)
+                    && !hides_key()
+        };
+        template.render(request, params, url::query_pairs(request.query()).filter(is_allowed))
+    }
+
+    fn headers(&self, request: &Request) -> HeaderMap {
+        let is_edited = |name: &HeaderName| request.edits.headers.contains(name);
+        let is_replaced = |name: &HeaderName| {
+            (name == X_FORWARDED_FOR || name == X_FORWARDED_HOST || name == X_FORWARDED_VIA) && !is_edited(name)
+        };
+        let mut out = HeaderMap::with_capacity(if matches!(self.headers, Allowed::All) { request.headers.len() + 5 } else { 6 });
+        for (name, value) in &request.headers {
+            if (self.headers.has(name) || is_edited(name))
+                && self.backend_headers.has(name)
+                && !headers::is_managed(name)
+                && !is_replaced(name)
+            {
+                out.append(name, value.clone());
+            }
+        }
+
+        let agent = if out.contains_key(header::USER_AGENT) { X_FORWARDED_VIA } else { header::USER_AGENT };
+        let mut add = |name: HeaderName, value: &HeaderValue| {
+            if self.backend_headers.has(&name) {
+                out.entry(name).or_insert_with(|| value.clone());
+            }
+        };
+        add(agent, &headers::USER_AGENT);
+        if let Some(client) = &request.client {
+            add(X_FORWARDED_FOR, &client.ip_text);
+            client.host.iter().for_each(|host| add(X_FORWARDED_HOST, host));
+        }
+        if self.asks_for_gzip {
+            out.entry(header::ACCEPT_ENCODING).or_insert(const { HeaderValue::from_static("gzip") });
+        }
+        out
+    }
+}

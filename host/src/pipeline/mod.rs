@@ -1,0 +1,141 @@
+//! The one path that requests and queued messages take: guards, plugins, backend calls, shaping, merge.
+
+mod backend;
+mod calls;
+mod decode;
+mod entrance;
+mod forward;
+mod overlay;
+mod shape;
+mod template;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderName, StatusCode};
+use tokio::time::Instant;
+
+use crate::config;
+use crate::json::Object;
+use crate::message::{Fault, Request, Response};
+use crate::plugin::{Catalog, Place};
+use crate::setup::Setup;
+use crate::shared::Shared;
+use calls::Calls;
+pub use calls::Selection;
+pub use decode::{COLLECTION, CONTENT};
+pub use entrance::Entrance;
+pub use forward::Forwarding;
+use overlay::Overlay;
+pub use template::{Template, TemplateScope};
+
+/// What a pipeline is made from: an endpoint's or an agent's settings.
+pub struct Blueprint<'a> {
+    /// Such as `GET /users/{id}`. State that outlives a reload is kept under it.
+    pub name: &'a str,
+    pub place: Place,
+    /// The route's placeholders.
+    pub params: &'a [Arc<str>],
+    pub backends: &'a [config::Backend],
+    pub extra: &'a config::EndpointExtra,
+    pub timeout: Duration,
+    pub concurrent_calls: usize,
+    pub input_headers: &'a [HeaderName],
+    pub input_query_strings: &'a [String],
+    /// The one backend's reply streams back unread.
+    pub passes_through: bool,
+}
+
+/// What building any route needs.
+pub struct Workshop<'a> {
+    pub config: &'a config::Config,
+    pub shared: &'a Shared,
+    pub plugins: &'a mut Catalog,
+    pub setup: &'a mut Setup,
+}
+
+/// How a way in words what the pipeline found. Response hooks see its wording.
+pub trait Render: Sync {
+    fn merged(&self, merged: Merged, request: &Request) -> Result<Response, Fault>;
+    fn passed_through(&self, response: &mut Response);
+    fn fault(&self, fault: &Fault) -> Response;
+}
+
+/// The backends' replies as one.
+pub struct Merged {
+    pub status: StatusCode,
+    pub data: Object,
+    /// Every backend succeeded.
+    pub is_complete: bool,
+}
+
+pub struct Outcome {
+    pub response: Response,
+    /// The first thing that went wrong, even if the response is a partial success.
+    pub failure: Option<Fault>,
+}
+
+pub struct Pipeline {
+    entrance: Entrance,
+    calls: Calls,
+    overlay: Option<Overlay>,
+    passes_through: bool,
+    timeout: Duration,
+}
+
+impl Pipeline {
+    pub fn new(blueprint: &Blueprint, workshop: &mut Workshop) -> Self {
+        Self {
+            entrance: Entrance::new(blueprint, workshop),
+            calls: Calls::new(blueprint, workshop),
+            overlay: blueprint.extra.proxy.static_data.as_ref().map(Overlay::new),
+            passes_through: blueprint.passes_through,
+            timeout: blueprint.timeout,
+        }
+    }
+
+    pub fn entrance(&self) -> &Entrance {
+        &self.entrance
+    }
+
+    pub async fn run(&self, request: &mut Request, selection: Selection<'_>, render: &impl Render) -> Outcome {
+        let mut failure = None;
+        let mut response = match self.answer(request, selection, render, &mut failure).await {
+            Ok(response) => response,
+            Err(fault) => render.fault(failure.insert(fault)),
+        };
+        // Last, and on errors too: a plugin that hides or adds something sees exactly what the client would.
+        let recover = |fault| Ok(render.fault(failure.insert(fault)));
+        let _recovered = self.entrance.plugins.on_response(request, &mut response, recover).await;
+        Outcome { response, failure }
+    }
+
+    /// The order of the pipeline, and why.
+    async fn answer(
+        &self,
+        request: &mut Request,
+        selection: Selection<'_>,
+        render: &impl Render,
+        failure: &mut Option<Fault>,
+    ) -> Result<Response, Fault> {
+        // Guards, then plugins: a refused request costs no wasm, and plugins can trust the claims.
+        if let Some(response) = self.entrance.enter(request).await? {
+            return Ok(*response);
+        }
+        // The clock starts here, since guards and plugins have limits of their own.
+        let deadline = Instant::now() + self.timeout;
+        // Pass-through never parses, so nothing below applies to it.
+        if self.passes_through {
+            let mut response = self.calls.pass_through(request, deadline).await?;
+            render.passed_through(&mut response);
+            return Ok(response);
+        }
+        // Each backend shapes its own reply before the merge, so a partial reply leaks nothing.
+        let mut merged = Box::pin(self.calls.merge(request, selection, deadline, failure)).await;
+        // Static data comes after the merge, where it can stand in for backends that failed.
+        if let Some(overlay) = &self.overlay {
+            merged = overlay.apply(merged, failure);
+        }
+        render.merged(merged?, request)
+    }
+}

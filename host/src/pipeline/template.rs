@@ -1,0 +1,268 @@
+//! A `url_pattern`, compiled once. Each value is escaped for the place where it lands.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use http::uri::PathAndQuery;
+
+use super::Blueprint;
+use crate::config::suggestion;
+use crate::json::{Json, Kind};
+use crate::message::{Fault, Params, Request, url};
+
+/// What a pattern may refer to.
+pub struct TemplateScope<'a> {
+    params: &'a [Arc<str>],
+    /// `None` outside a chain.
+    earlier_steps: Option<usize>,
+    /// A plugin may set parameters that the route does not have.
+    has_plugins: bool,
+}
+
+impl<'a> TemplateScope<'a> {
+    pub fn of(blueprint: &Blueprint<'a>, earlier_steps: Option<usize>) -> Self {
+        Self { params: blueprint.params, earlier_steps, has_plugins: !blueprint.extra.plugins.is_empty() }
+    }
+}
+
+#[derive(Default)]
+pub struct Template {
+    path: Vec<Piece>,
+    query: Vec<Piece>,
+    /// The whole target, if it has no placeholder.
+    fixed: Option<PathAndQuery>,
+}
+
+enum Piece {
+    Literal(String),
+    Param(Arc<str>),
+    Claim(String),
+    Step(StepValue),
+}
+
+impl Template {
+    pub fn compile(pattern: &str, scope: &TemplateScope) -> Result<Self, String> {
+        let (path, query) = pattern.split_once('?').unwrap_or((pattern, ""));
+        let (path, takes_rest) = path.strip_suffix("/*").map_or((path, false), |start| (&path[..=start.len()], true));
+        let mut template = Self { path: pieces(path, scope)?, query: pieces(query, scope)?, fixed: None };
+        if takes_rest {
+            if !scope.params.iter().any(|name| &**name == Params::REST) {
+                return Err("a final `/*` needs an endpoint that ends in `/*`".into());
+            }
+            template.path.push(Piece::Param(Params::REST.into()));
+        }
+        if url::has_dot_segment(path) {
+            return Err("a path cannot have a `.` or `..` segment".into());
+        }
+        if !takes_rest && !pattern.contains('{') {
+            let fixed = template.render(&Request::default(), &Params::default(), std::iter::empty());
+            template.fixed = Some(fixed.map_err(|fault| fault.to_string())?);
+        }
+        Ok(template)
+    }
+
+    pub fn check_claims(&self, request: &Request) -> Result<(), Fault> {
+        self.path.iter().chain(&self.query).try_for_each(|piece| match piece {
+            Piece::Claim(name) => claim(request, name).map(drop),
+            _ => Ok(()),
+        })
+    }
+
+    /// `pairs` follow the pattern's own query.
+    pub fn render<'a>(&self, request: &Request, params: &Params, pairs: impl Iterator<Item = &'a str>) -> Result<PathAndQuery, Fault> {
+        let mut pairs = pairs.peekable();
+        if let Some(fixed) = self.fixed.as_ref().filter(|_| pairs.peek().is_none() && !request.edits.path) {
+            return Ok(fixed.clone());
+        }
+        let mut target = String::with_capacity(64 + request.target.as_str().len());
+        if request.edits.path {
+            target.push_str(request.path());
+        } else {
+            self.path.iter().try_for_each(|piece| piece.write(request, params, Landing::Path, &mut target))?;
+            if url::has_dot_segment(&target) {
+                return Err(self.dot_segment_fault());
+            }
+        }
+        let mut separator = '?';
+        if !self.query.is_empty() {
+            target.push(std::mem::replace(&mut separator, '&'));
+            self.query.iter().try_for_each(|piece| piece.write(request, params, Landing::Query, &mut target))?;
+        }
+        for pair in pairs {
+            target.push(std::mem::replace(&mut separator, '&'));
+            target.push_str(pair);
+        }
+        PathAndQuery::from_maybe_shared(bytes::Bytes::from(target))
+            .map_err(|error| Fault::bad_request(format!("the backend's URL would be invalid: {error}")))
+    }
+
+    fn dot_segment_fault(&self) -> Fault {
+        let chained = self.path.iter().find_map(|piece| match piece {
+            Piece::Step(value) => Some(Fault::MissingValue(value.name.clone())),
+            _ => None,
+        });
+        chained.unwrap_or_else(|| Fault::bad_request("a path cannot have a `.` or `..` segment"))
+    }
+}
+
+fn pieces(mut text: &str, scope: &TemplateScope) -> Result<Vec<Piece>, String> {
+    let mut pieces = Vec::new();
+    while !text.is_empty() {
+        let (literal, rest) = text.split_at(text.find('{').unwrap_or(text.len()));
+        if !literal.is_empty() {
+            pieces.push(Piece::Literal(url::encode_literal(literal).into_owned()));
+        }
+        let Some(rest) = rest.strip_prefix('{') else { break };
+        let (name, rest) = rest.split_once('}').ok_or("a `{` is not closed")?;
+        pieces.push(Piece::placeholder(name, scope)?);
+        text = rest;
+    }
+    Ok(pieces)
+}
+
+#[derive(Clone, Copy)]
+enum Landing {
+    Path,
+    Query,
+}
+
+impl Piece {
+    fn placeholder(name: &str, scope: &TemplateScope) -> Result<Self, String> {
+        if let Some(param) = scope.params.iter().find(|param| &***param == name) {
+            return Ok(Self::Param(param.clone()));
+        }
+        if let Some(claim) = name.strip_prefix("JWT.") {
+            return Ok(Self::Claim(claim.to_owned()));
+        }
+        if name.strip_prefix("resp").is_some_and(|rest| rest.starts_with(|letter: char| letter.is_ascii_digit())) {
+            return match StepValue::parse(name, scope.earlier_steps)? {
+                value if value.path.is_empty() => Err(format!("{{{name}}} needs a field, as in {{{name}_id}}")),
+                value => Ok(Self::Step(value)),
+            };
+        }
+        match suggestion(name, scope.params.iter().map(|param| &**param)) {
+            hint if hint.is_empty() && scope.has_plugins => Ok(Self::Param(name.into())),
+            hint => Err(format!("the endpoint has no placeholder {{{}}}{hint}", name.escape_debug())),
+        }
+    }
+
+    fn write(&self, request: &Request, params: &Params, landing: Landing, target: &mut String) -> Result<(), Fault> {
+        match self {
+            Self::Literal(text) => target.push_str(text),
+            Self::Param(name) => {
+                let as_sent = params.encoded(name).ok_or_else(|| Fault::MissingValue(name.clone()))?;
+                match landing {
+                    Landing::Path => target.push_str(as_sent),
+                    Landing::Query => target.push_str(&url::encode(&url::decode_bytes(as_sent))),
+                }
+            }
+            Self::Claim(name) => target.push_str(&url::encode(&claim(request, name)?)),
+            Self::Step(value) => {
+                let text = value.text(request).ok_or_else(|| Fault::MissingValue(value.name.clone()))?;
+                target.push_str(&url::encode(&text));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn claim(request: &Request, name: &str) -> Result<String, Fault> {
+    let text = request.claims.as_ref().and_then(|claims| as_text(claims.get(name)?)).filter(|text| !text.is_empty());
+    text.ok_or_else(|| Fault::refused(StatusCode::UNAUTHORIZED, format!("the token has no {name} claim")))
+}
+
+/// A scalar, or an array of them joined by commas.
+fn as_text(value: &Json) -> Option<String> {
+    if value.kind() != Kind::Array {
+        return value.scalar().map(Into::into);
+    }
+    let Json::Array(items) = &*value.opened() else { return None };
+    Some(items.iter().map(Json::scalar).collect::<Option<Vec<_>>>()?.join(","))
+}
+
+/// `respN_a.b`: a field of what step N answered.
+pub struct StepValue {
+    name: Arc<str>,
+    pub step: usize,
+    path: Vec<String>,
+}
+
+impl StepValue {
+    pub fn parse(name: &str, earlier_steps: Option<usize>) -> Result<Self, String> {
+        let (step, path) = name.split_once('_').map_or((name, None), |(step, path)| (step, Some(path)));
+        let step = step.strip_prefix("resp").and_then(|number| number.parse().ok());
+        let shown = name.escape_debug();
+        match (step, earlier_steps) {
+            (None, _) => Err(format!("{{{shown}}} is not of the form {{respN_field}}")),
+            (_, None) => Err(format!("{{{shown}}} needs `proxy.sequential`")),
+            (Some(step), Some(earlier)) if step >= earlier => {
+                Err(format!("{{{shown}}} names step {step}, which has not answered by then"))
+            }
+            (Some(step), _) => {
+                let path = path.into_iter().flat_map(|path| path.split('.')).map(Into::into).collect();
+                Ok(Self { name: name.into(), step, path })
+            }
+        }
+    }
+
+    fn text(&self, request: &Request) -> Option<String> {
+        as_text(&request.earlier.get(self.step)?.as_ref()?.find(&self.path)?)
+    }
+
+    /// Makes it a parameter of the request. A bare `respN` is the `unread` body of a `no-op` step.
+    pub fn propagate(&self, request: &mut Request, unread: Option<&[u8]>) {
+        let whole = unread.filter(|_| self.path.is_empty()).map(|body| String::from_utf8_lossy(body).into_owned());
+        if let Some(text) = whole.or_else(|| self.text(request)) {
+            request.params.set(self.name.clone(), &text);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::json::Object;
+
+    fn compile(pattern: &str) -> Result<Template, String> {
+        Template::compile(pattern, &TemplateScope { params: &["id".into()], earlier_steps: Some(1), has_plugins: false })
+    }
+
+    fn render(template: &Template, value: Json) -> Result<PathAndQuery, Fault> {
+        let request = Request { earlier: vec![Some(Object::of("v".into(), value).into())], ..Request::default() };
+        let params = Params::from_encoded([("id".into(), "a%2Fb&c".into())].into_iter());
+        template.render(&request, &params, ["z=1"].into_iter())
+    }
+
+    #[test]
+    fn a_parameter_is_kept_in_a_path_and_escaped_in_a_query() {
+        let target = render(&compile("/é/{id}?q={id}").unwrap(), Json::NULL).unwrap();
+        assert_eq!(target, "/%C3%A9/a%2Fb&c?q=a%2Fb%26c&z=1");
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_chained_value_stays_one_segment_and_one_pair(value in "[./?#&=%+ \\\\;aé\n]{0,6}") {
+            match render(&compile("/a/{resp0_v}/b?k={resp0_v}").unwrap(), Json::text(&value)) {
+                Ok(target) => {
+                    let segments: Vec<_> = target.path().split('/').map(url::decode).collect();
+                    prop_assert_eq!(segments, ["", "a", &value, "b"]);
+                    let lists = url::query_to_lists(target.query().unwrap());
+                    prop_assert_eq!((lists.len(), &lists["k"]), (2, &vec![value]));
+                }
+                Err(_) => prop_assert!(url::has_dot_segment(&url::encode(&value))),
+            }
+        }
+
+        #[test]
+        fn any_pattern_that_compiles_gives_a_path(pattern in "/([/?*{}é .#]|\\{id\\}|\\{resp0_v\\}|resp){0,8}") {
+            if let Ok(Ok(target)) = compile(&pattern).map(|template| render(&template, Json::text("x"))) {
+                prop_assert!(target.path().starts_with('/') && !url::has_dot_segment(target.path()));
+                prop_assert!(target.as_str().ends_with("z=1"));
+            }
+        }
+    }
+}

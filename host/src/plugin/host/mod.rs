@@ -1,0 +1,141 @@
+//! What a plugin can call: a module for each interface of the contract.
+
+mod context;
+mod delivery;
+mod fields;
+mod observe;
+mod outbound_http;
+mod request;
+mod response;
+mod socket;
+mod stdio;
+mod store;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+use wasmtime::component::{HasSelf, Linker, ResourceTable};
+use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
+
+use super::Hook;
+use super::limits::{Deadline, Meter};
+use super::scene::Scene;
+use crate::config::PluginLimits;
+use crate::net::Origin;
+use crate::shared::Shared;
+use crate::store::KeyValue;
+use crate::telemetry::PluginMetrics;
+use bindings::weir::plugin as wit;
+use stdio::Capture;
+use wit::types::Error;
+pub use wit::{amqp, http, websocket};
+
+mod bindings {
+    wasmtime::component::bindgen!({
+        path: "wit",
+        world: "imports",
+        imports: {
+            "weir:plugin/http.[method]request.body": async,
+            "weir:plugin/http.[method]response.body": async,
+            "weir:plugin/outbound.[static]call.send": async | trappable,
+            "weir:plugin/outbound": trappable,
+            "weir:plugin/store": async,
+        },
+        with: {
+            "weir:plugin/outbound.call": super::outbound_http::Call,
+            "weir:plugin/outbound.reply": super::outbound_http::Reply,
+        },
+    });
+}
+
+/// Handles that an instance may hold at once: streams, timers, outbound calls.
+const MAX_RESOURCES: usize = 256;
+const MAX_RANDOM_BYTES: u64 = 1 << 20;
+
+/// What the config gives one plugin. All its instances share it.
+pub struct Grants {
+    pub name: Arc<str>,
+    pub allowed_origins: Vec<Origin>,
+    pub limits: PluginLimits,
+    pub store: KeyValue,
+    pub metrics: Arc<PluginMetrics>,
+    pub shared: Shared,
+}
+
+/// The host's side of one instance.
+pub struct State {
+    pub grants: Arc<Grants>,
+    pub scene: Scene,
+    pub meter: Meter,
+    wasi: WasiCtx,
+    resources: ResourceTable,
+    /// The size of the outbound calls and replies in `resources`.
+    held_bytes: usize,
+    stdout: Capture,
+    stderr: Capture,
+    lines_logged: usize,
+}
+
+pub fn add_to_linker(linker: &mut Linker<State>) -> wasmtime::Result<()> {
+    // All of WASI links, so that any standard library loads; but no file, socket or variable is granted.
+    wasmtime_wasi::p2::add_to_linker_async(linker)?;
+    bindings::Imports::add_to_linker::<_, HasSelf<_>>(linker, |state| state)
+}
+
+impl State {
+    pub fn new(grants: Arc<Grants>) -> Self {
+        let (stdout, stderr) = (Capture::default(), Capture::default());
+        let wasi = WasiCtx::builder()
+            .stdout(stdout.clone())
+            .stderr(stderr.clone())
+            .max_random_size(MAX_RANDOM_BYTES)
+            .allow_tcp(false)
+            .allow_udp(false)
+            .allow_ip_name_lookup(false)
+            .build();
+        let mut resources = ResourceTable::new();
+        resources.set_max_capacity(MAX_RESOURCES);
+        let meter = Meter::new(grants.limits.clone());
+        Self { grants, scene: Scene::default(), meter, wasi, resources, held_bytes: 0, stdout, stderr, lines_logged: 0 }
+    }
+
+    pub fn begin_call(&mut self, hook: Hook, started: Instant) -> Deadline {
+        self.scene.hook = hook;
+        self.lines_logged = 0;
+        self.meter.begin_call(started)
+    }
+
+    /// `weir check` runs `configure` and must reach nothing; and it runs again for each new instance.
+    fn check_not_configuring(&self) -> Result<(), Error> {
+        match self.scene.hook {
+            Hook::Configure => Err(Error::Denied("this is not available while a plugin is being configured".into())),
+            _ => Ok(()),
+        }
+    }
+
+    fn body_from_guest(&self, body: Vec<u8>) -> Result<Bytes, Error> {
+        match self.grants.shared.limits.max_body_bytes {
+            limit if body.len() > limit => Err(Error::Limit(format!("larger than max_body_bytes ({limit} bytes)"))),
+            _ => Ok(body.into()),
+        }
+    }
+
+    fn body_for_guest(&mut self, body: &[u8]) -> Vec<u8> {
+        self.meter.allow_for_body(body.len());
+        body.to_vec()
+    }
+}
+
+fn invalid(reason: impl ToString) -> Error {
+    Error::Invalid(reason.to_string())
+}
+
+impl WasiView for State {
+    fn ctx(&mut self) -> WasiCtxView<'_> {
+        WasiCtxView { ctx: &mut self.wasi, table: &mut self.resources }
+    }
+}
+
+impl wit::types::Host for State {}
+impl wit::http::Host for State {}

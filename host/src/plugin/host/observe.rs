@@ -1,0 +1,60 @@
+//! The `log` and `metrics` interfaces, and what a plugin prints.
+
+use super::wit::log::Level;
+use super::wit::types::Pairs;
+use super::{State, wit};
+use crate::telemetry::log::OneLine;
+
+const MAX_LINES_A_CALL: usize = 100;
+const MAX_LINE_BYTES: usize = 8192;
+
+impl State {
+    /// Logs what the call printed.
+    pub fn log_output(&mut self) {
+        for (output, level) in [(self.stdout.take(), Level::Info), (self.stderr.take(), Level::Warn)] {
+            output.lines().for_each(|line| self.log(level, line));
+        }
+    }
+
+    /// What a call that trapped wrote to stderr, which is where a panic's message goes.
+    pub fn take_last_words(&mut self) -> String {
+        let last_words = self.stderr.take();
+        self.log_output();
+        last_words.lines().filter(|line| !line.contains("RUST_BACKTRACE")).collect::<Vec<_>>().join(" ")
+    }
+
+    fn log(&mut self, level: Level, message: &str) {
+        let plugin = &*self.grants.name;
+        self.lines_logged += 1;
+        if self.lines_logged == MAX_LINES_A_CALL + 1 {
+            tracing::warn!(%plugin, "more than {MAX_LINES_A_CALL} lines in one call; the rest are dropped");
+        }
+        if self.lines_logged > MAX_LINES_A_CALL {
+            return;
+        }
+        let message = OneLine(&message[..message.floor_char_boundary(MAX_LINE_BYTES)]);
+        match level {
+            Level::Trace => tracing::trace!(%plugin, "{message}"),
+            Level::Debug => tracing::debug!(%plugin, "{message}"),
+            Level::Info => tracing::info!(%plugin, "{message}"),
+            Level::Warn => tracing::warn!(%plugin, "{message}"),
+            Level::Error => tracing::error!(%plugin, "{message}"),
+        }
+    }
+}
+
+impl wit::log::Host for State {
+    fn write(&mut self, level: Level, message: String) {
+        self.log(level, &message);
+    }
+}
+
+impl wit::metrics::Host for State {
+    fn add_to_counter(&mut self, name: String, labels: Pairs, amount: u64) {
+        self.grants.metrics.add_to_counter(name, labels, amount);
+    }
+
+    fn record_in_histogram(&mut self, name: String, labels: Pairs, value: f64) {
+        self.grants.metrics.record_in_histogram(name, labels, value);
+    }
+}

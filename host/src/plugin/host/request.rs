@@ -1,0 +1,184 @@
+//! The `request` resource.
+
+use http::uri::PathAndQuery;
+use http::{HeaderMap, Method};
+use wasmtime::component::Resource;
+
+use super::fields::{self, Write};
+use super::response::final_status;
+use super::wit::http::{HostRequest, Request as Handle};
+use super::wit::types::{Fields, Pairs};
+use super::{Error, Hook, State, invalid};
+use crate::message::{Body, Request, Response, Side, url};
+
+type This = Resource<Handle>;
+
+impl State {
+    fn editable_request(&mut self) -> Result<&mut Request, Error> {
+        match self.scene.hook {
+            Hook::Response => Err(invalid("the request has been sent, and is read-only")),
+            _ => Ok(&mut self.scene.request),
+        }
+    }
+
+    fn write_request_header(&mut self, how: Write, name: &str, value: Vec<u8>) -> Result<(), Error> {
+        let max_bytes = self.grants.shared.limits.max_header_bytes;
+        let request = self.editable_request()?;
+        let name = fields::write(&mut request.headers, how, name, value, max_bytes)?;
+        request.always_forward(&name);
+        Ok(())
+    }
+
+    /// Buffers the request's or the response's body, with the plugin's clock stopped meanwhile.
+    pub(super) async fn read_body(&mut self, side: Side) -> Result<Vec<u8>, Error> {
+        let scene = &mut self.scene;
+        let is_editable = (side == Side::Backend) == (scene.hook == Hook::Response);
+        if let Some(body) = scene.new_body.as_ref().filter(|_| is_editable) {
+            return Ok(body.to_vec());
+        }
+        let (body, headers): (&mut Body, &HeaderMap) = match side {
+            Side::Client => (&mut scene.request.body, &scene.request.headers),
+            Side::Backend => (&mut scene.response.body, &scene.response.headers),
+        };
+        let content = body.content(headers, self.grants.shared.limits.max_body_bytes, side);
+        let content = self.meter.off_the_clock(scene.request.timeout, content).await;
+        match content.unwrap_or_else(|| Err(side.was_too_slow("timeout"))) {
+            Ok(content) => Ok(self.body_for_guest(&content)),
+            Err(fault) => {
+                let reason = fault.public_text();
+                self.scene.body_fault = is_editable.then_some(fault);
+                Err(if reason.contains("max_") { Error::Limit(reason) } else { Error::Unavailable(reason) })
+            }
+        }
+    }
+}
+
+impl HostRequest for State {
+    fn method(&mut self, _: This) -> String {
+        self.scene.request.method.to_string()
+    }
+
+    fn set_method(&mut self, _: This, method: String) -> Result<(), Error> {
+        let request = self.editable_request()?;
+        request.method = parse_method(&method)?;
+        request.edits.method = true;
+        Ok(())
+    }
+
+    fn path(&mut self, _: This) -> String {
+        self.scene.request.path().to_owned()
+    }
+
+    fn set_path(&mut self, _: This, path: String) -> Result<(), Error> {
+        let request = self.editable_request()?;
+        let names_host = path.starts_with("//") || path.starts_with("/\\");
+        if !path.starts_with('/') || names_host || path.contains('?') || url::has_dot_segment(&path) {
+            return Err(invalid("a path starts with one `/`, and has no query and no `.` or `..` segment"));
+        }
+        request.target = join_target(&path, request.query())?;
+        request.edits.path = true;
+        Ok(())
+    }
+
+    fn query(&mut self, _: This) -> String {
+        self.scene.request.query().to_owned()
+    }
+
+    fn set_query(&mut self, _: This, query: String) -> Result<(), Error> {
+        let request = self.editable_request()?;
+        let target = join_target(request.path(), &query)?;
+        let before: std::collections::HashSet<_> = url::query_pairs(request.target.query().unwrap_or("")).collect();
+        let added = url::query_pairs(&query).filter(|pair| !before.contains(pair));
+        let keys = &mut request.edits.query_keys;
+        keys.extend(added.map(|pair| url::pair_key(pair).into_owned()));
+        keys.sort_unstable();
+        keys.dedup();
+        request.target = target;
+        Ok(())
+    }
+
+    fn param(&mut self, _: This, name: String) -> Option<String> {
+        self.scene.request.params.get(&name).map(Into::into)
+    }
+
+    fn params(&mut self, _: This) -> Pairs {
+        self.scene.request.params.iter().map(|(name, value)| (name.into(), value.into())).collect()
+    }
+
+    fn set_param(&mut self, _: This, name: String, value: String) -> Result<(), Error> {
+        let request = self.editable_request()?;
+        fields::check_pair(request.params.iter().count(), &name, &value)?;
+        request.params.set(name.into(), &value);
+        request.edits.params = true;
+        Ok(())
+    }
+
+    fn header(&mut self, _: This, name: String) -> Option<Vec<u8>> {
+        fields::first(&self.scene.request.headers, &name)
+    }
+
+    fn headers(&mut self, _: This) -> Fields {
+        fields::all(&self.scene.request.headers)
+    }
+
+    fn set_header(&mut self, _: This, name: String, value: Vec<u8>) -> Result<(), Error> {
+        self.write_request_header(Write::Set, &name, value)
+    }
+
+    fn append_header(&mut self, _: This, name: String, value: Vec<u8>) -> Result<(), Error> {
+        self.write_request_header(Write::Append, &name, value)
+    }
+
+    fn remove_header(&mut self, _: This, name: String) -> Result<(), Error> {
+        fields::remove(&mut self.editable_request()?.headers, &name)
+    }
+
+    async fn body(&mut self, _: This) -> Result<Vec<u8>, Error> {
+        self.read_body(Side::Client).await
+    }
+
+    fn set_body(&mut self, _: This, body: Vec<u8>) -> Result<(), Error> {
+        self.editable_request()?;
+        self.scene.new_body = Some(self.body_from_guest(body)?);
+        Ok(())
+    }
+
+    fn client_address(&mut self, _: This) -> Option<String> {
+        self.scene.request.client.as_ref().map(|client| client.ip.to_string())
+    }
+
+    fn claims(&mut self, _: This) -> Option<String> {
+        self.scene.request.claims.as_ref().map(|claims| String::from_utf8_lossy(&claims.to_bytes()).into())
+    }
+
+    fn earlier_reply(&mut self, _: This, step: u32) -> Option<String> {
+        let reply = self.scene.request.earlier.get(step as usize)?.as_ref()?.to_bytes();
+        String::from_utf8(self.body_for_guest(&reply)).ok()
+    }
+
+    fn respond(&mut self, _: This, status: u16, headers: Fields, body: Vec<u8>) -> Result<(), Error> {
+        self.editable_request()?;
+        self.scene.decision.response = Some(Box::new(Response {
+            status: final_status(status)?,
+            headers: fields::to_map(headers, self.grants.shared.limits.max_header_bytes)?,
+            body: self.body_from_guest(body)?.into(),
+        }));
+        Ok(())
+    }
+
+    fn drop(&mut self, _: This) -> wasmtime::Result<()> {
+        Ok(())
+    }
+}
+
+/// CONNECT would ask for a tunnel to another host.
+pub(super) fn parse_method(method: &str) -> Result<Method, Error> {
+    let parsed = method.parse().ok().filter(|method| method != Method::CONNECT);
+    parsed.ok_or_else(|| invalid(format!("{method:?} cannot be used as a method")))
+}
+
+fn join_target(path: &str, query: &str) -> Result<PathAndQuery, Error> {
+    let target = if query.is_empty() { path.to_owned() } else { format!("{path}?{query}") };
+    let parsed = target.parse().ok().filter(|_| !target.contains('#'));
+    parsed.ok_or_else(|| invalid("the path or query has a character that must be percent-encoded"))
+}

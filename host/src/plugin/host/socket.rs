@@ -1,0 +1,167 @@
+//! The `socket`, `credentials` and `envelope` resources.
+
+use wasmtime::component::Resource;
+
+use super::wit::types::Pairs;
+use super::wit::websocket::{self, Credentials, Envelope, Socket};
+use super::{Error, Hook, State, fields, invalid};
+use crate::message::{self, Peer, SocketAction};
+
+const MAX_ACTIONS: usize = 256;
+/// What fits in a control frame beside the code.
+const MAX_CLOSE_REASON: usize = 123;
+
+impl websocket::Host for State {}
+
+impl State {
+    fn act(&mut self, action: SocketAction) -> Result<(), Error> {
+        let size = |action: &SocketAction| match action {
+            SocketAction::Send(body) | SocketAction::Publish(message::Envelope { body, .. }) => body.len(),
+            SocketAction::Close { .. } => 0,
+        };
+        let actions = &mut self.scene.decision.actions;
+        if actions.len() >= MAX_ACTIONS || actions.iter().map(size).sum::<usize>() > self.meter.memory_limit() {
+            return Err(Error::Limit(format!("a call may send {MAX_ACTIONS} messages, within limits.memory")));
+        }
+        actions.push(action);
+        Ok(())
+    }
+
+    fn write_attribute(&mut self, name: String, value: Option<String>) -> Result<(), Error> {
+        match name.as_str() {
+            Peer::UUID => Err(invalid("a socket's uuid cannot be changed")),
+            _ => fields::set_pair(&mut self.scene.peer.attributes, name, value),
+        }
+    }
+
+    fn is_from_client(&self) -> bool {
+        self.scene.hook == Hook::ClientMessage
+    }
+
+    fn editable_filter(&mut self) -> Result<&mut message::Envelope, Error> {
+        match self.is_from_client() {
+            true => Err(invalid("the url and session of a client's message are read-only")),
+            false => Ok(&mut self.scene.envelope),
+        }
+    }
+
+    fn peer_session(&self) -> Pairs {
+        self.scene.peer.session().map(|(name, value)| (name.into(), value.into())).collect()
+    }
+}
+
+fn check_filter(session: &Pairs) -> Result<(), Error> {
+    session.iter().enumerate().try_for_each(|(index, (name, value))| fields::check_pair(index, name, value))
+}
+
+impl websocket::HostSocket for State {
+    fn id(&mut self, _: Resource<Socket>) -> String {
+        self.scene.peer.uuid.clone()
+    }
+
+    fn url(&mut self, _: Resource<Socket>) -> String {
+        self.scene.peer.url.clone()
+    }
+
+    fn attribute(&mut self, _: Resource<Socket>, name: String) -> Option<String> {
+        self.scene.peer.session().find(|(key, _)| *key == name).map(|(_, value)| value.into())
+    }
+
+    fn attributes(&mut self, _: Resource<Socket>) -> Pairs {
+        self.peer_session()
+    }
+
+    fn set_attribute(&mut self, _: Resource<Socket>, name: String, value: String) -> Result<(), Error> {
+        self.write_attribute(name, Some(value))
+    }
+
+    fn remove_attribute(&mut self, _: Resource<Socket>, name: String) -> Result<(), Error> {
+        self.write_attribute(name, None)
+    }
+
+    fn send(&mut self, _: Resource<Socket>, body: Vec<u8>) -> Result<(), Error> {
+        self.act(SocketAction::Send(self.body_from_guest(body)?))
+    }
+
+    fn publish(&mut self, _: Resource<Socket>, url: Option<String>, session: Pairs, body: Vec<u8>) -> Result<(), Error> {
+        check_filter(&session)?;
+        self.act(SocketAction::Publish(message::Envelope { url, session, body: self.body_from_guest(body)? }))
+    }
+
+    fn close(&mut self, _: Resource<Socket>, code: u16, reason: String) -> Result<(), Error> {
+        if !matches!(code, 1000..=1003 | 1007..=1013 | 3000..=4999) || reason.len() > MAX_CLOSE_REASON {
+            return Err(invalid(format!("a close frame cannot have code {code}, or a reason over {MAX_CLOSE_REASON} bytes")));
+        }
+        self.act(SocketAction::Close { code, reason })?;
+        self.scene.decision.discards = true;
+        Ok(())
+    }
+
+    fn drop(&mut self, _: Resource<Socket>) -> wasmtime::Result<()> {
+        Ok(())
+    }
+}
+
+impl websocket::HostCredentials for State {
+    fn client_id(&mut self, _: Resource<Credentials>) -> Option<String> {
+        self.scene.credentials.client_id.clone()
+    }
+
+    fn client_name(&mut self, _: Resource<Credentials>) -> Option<String> {
+        self.scene.credentials.client_name.clone()
+    }
+
+    fn username(&mut self, _: Resource<Credentials>) -> Option<String> {
+        self.scene.credentials.username.clone()
+    }
+
+    fn secret(&mut self, _: Resource<Credentials>) -> Option<String> {
+        self.scene.credentials.secret.clone()
+    }
+
+    fn refuse(&mut self, _: Resource<Credentials>, reason: String) {
+        self.scene.decision.refusal = Some(reason);
+    }
+
+    fn drop(&mut self, _: Resource<Credentials>) -> wasmtime::Result<()> {
+        Ok(())
+    }
+}
+
+impl websocket::HostEnvelope for State {
+    fn body(&mut self, _: Resource<Envelope>) -> Vec<u8> {
+        self.body_for_guest(&self.scene.envelope.body.clone())
+    }
+
+    fn set_body(&mut self, _: Resource<Envelope>, body: Vec<u8>) -> Result<(), Error> {
+        self.scene.envelope.body = self.body_from_guest(body)?;
+        Ok(())
+    }
+
+    fn url(&mut self, _: Resource<Envelope>) -> Option<String> {
+        if self.is_from_client() { Some(self.scene.peer.url.clone()) } else { self.scene.envelope.url.clone() }
+    }
+
+    fn set_url(&mut self, _: Resource<Envelope>, url: Option<String>) -> Result<(), Error> {
+        self.editable_filter()?.url = url;
+        Ok(())
+    }
+
+    fn session(&mut self, _: Resource<Envelope>) -> Pairs {
+        if self.is_from_client() { self.peer_session() } else { self.scene.envelope.session.clone() }
+    }
+
+    fn set_session(&mut self, _: Resource<Envelope>, session: Pairs) -> Result<(), Error> {
+        check_filter(&session)?;
+        self.editable_filter()?.session = session;
+        Ok(())
+    }
+
+    fn discard(&mut self, _: Resource<Envelope>) {
+        self.scene.decision.discards = true;
+    }
+
+    fn drop(&mut self, _: Resource<Envelope>) -> wasmtime::Result<()> {
+        Ok(())
+    }
+}

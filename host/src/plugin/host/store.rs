@@ -1,0 +1,59 @@
+//! The `store` interface.
+
+use std::time::Duration;
+
+use super::{Error, State, wit};
+use crate::store::{KeyValue, StoreError};
+
+const MAX_KEY_BYTES: usize = 1024;
+const MAX_VALUE_BYTES: usize = 1 << 20;
+
+impl State {
+    fn store_for(&mut self, key: &str, value: &[u8]) -> Result<&KeyValue, Error> {
+        self.check_not_configuring()?;
+        if key.len() > MAX_KEY_BYTES || value.len() > MAX_VALUE_BYTES {
+            return Err(Error::Limit(format!("a key may have {MAX_KEY_BYTES} bytes, and a value {MAX_VALUE_BYTES}")));
+        }
+        self.meter.note_wait();
+        Ok(&self.grants.store)
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Full(_) => Self::Limit(error.to_string()),
+            StoreError::NotACounter => Self::Invalid(error.to_string()),
+            StoreError::Unavailable(_) => Self::Unavailable(error.to_string()),
+        }
+    }
+}
+
+impl wit::store::Host for State {
+    async fn get(&mut self, key: String) -> Result<Option<Vec<u8>>, Error> {
+        Ok(self.store_for(&key, &[])?.get(&key).await?)
+    }
+
+    async fn set(&mut self, key: String, value: Vec<u8>, ttl: Option<u64>) -> Result<(), Error> {
+        Ok(self.store_for(&key, &value)?.set(&key, value, ttl.map(Duration::from_millis)).await?)
+    }
+
+    async fn delete(&mut self, key: String) -> Result<(), Error> {
+        Ok(self.store_for(&key, &[])?.delete(&key).await?)
+    }
+
+    async fn increment(&mut self, key: String, amount: i64, ttl: Option<u64>) -> Result<i64, Error> {
+        Ok(self.store_for(&key, &[])?.increment(&key, amount, ttl.map(Duration::from_millis)).await?)
+    }
+
+    async fn compare_and_swap(
+        &mut self,
+        key: String,
+        expected: Option<Vec<u8>>,
+        value: Vec<u8>,
+        ttl: Option<u64>,
+    ) -> Result<bool, Error> {
+        let store = self.store_for(&key, &value)?;
+        Ok(store.compare_and_swap(&key, expected.as_deref(), value, ttl.map(Duration::from_millis)).await?)
+    }
+}

@@ -1,0 +1,146 @@
+//! One instance of a plugin, and calls into it.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+use wasmtime::component::{ComponentNamedList, Lower, Resource, TypedFunc};
+use wasmtime::{Store, Trap};
+
+use super::Hook;
+use super::host::{Grants, State, amqp, http, websocket};
+use super::limits::{Exceeded, wall_time};
+use super::runtime::Compiled;
+use super::scene::Scene;
+
+/// Memory never shrinks, so an instance that a large body has grown is not kept.
+const MAX_KEPT_MEMORY: usize = 16 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// The hook returned an error, and its instance is sound.
+    #[error("{0}")]
+    Returned(String),
+    #[error("{0}")]
+    Trapped(String),
+}
+
+type Function<Arguments> = TypedFunc<Arguments, (Result<(), String>,)>;
+
+enum Export {
+    Configure(Function<(String,)>),
+    Request(Function<(Resource<http::Request>,)>),
+    Response(Function<(Resource<http::Request>, Resource<http::Response>)>),
+    SocketOpen(Function<(Resource<websocket::Socket>, Resource<http::Request>)>),
+    SessionOpen(Function<(Resource<websocket::Socket>, Resource<websocket::Credentials>)>),
+    ClientMessage(Function<(Resource<websocket::Socket>, Resource<websocket::Envelope>)>),
+    BackendMessage(Function<(Resource<websocket::Envelope>,)>),
+    SocketClose(Function<(Resource<websocket::Socket>, u16)>),
+    Delivery(Function<(Resource<amqp::Delivery>,)>),
+}
+
+pub struct Instance {
+    store: Store<State>,
+    exports: Vec<(Hook, Export)>,
+    settings: Arc<str>,
+}
+
+impl Instance {
+    /// Instantiates and configures, within the limits of one call that began at `started`.
+    pub async fn new(compiled: &Compiled, grants: &Arc<Grants>, settings: &Arc<str>, started: Instant) -> Result<Self, Failure> {
+        let mut store = Store::new(compiled.linked.engine(), State::new(grants.clone()));
+        store.limiter(|state| &mut state.meter);
+        store.epoch_deadline_callback(|mut store| store.data_mut().meter.on_tick());
+        store.set_hostcall_fuel(2 * grants.shared.limits.max_body_bytes + (1 << 20));
+        store.set_epoch_deadline(1);
+
+        let deadline = store.data_mut().meter.begin_call(started);
+        let exports = deadline.run(instantiate(compiled, &mut store)).await;
+        let exports = explain(exports, store.data_mut())?;
+        let mut instance = Self { store, exports, settings: settings.clone() };
+        instance.call(Hook::Configure, started).await?;
+        Ok(instance)
+    }
+
+    pub fn scene(&mut self) -> &mut Scene {
+        &mut self.store.data_mut().scene
+    }
+
+    pub fn is_worth_keeping(&self) -> bool {
+        self.store.data().meter.memory() <= MAX_KEPT_MEMORY
+    }
+
+    pub async fn call(&mut self, hook: Hook, started: Instant) -> Result<(), Failure> {
+        let Some((_, export)) = self.exports.iter().find(|(exported, _)| *exported == hook) else { return Ok(()) };
+        let store = &mut self.store;
+        store.set_epoch_deadline(1);
+        let deadline = store.data_mut().begin_call(hook, started);
+        let call = async {
+            match export {
+                Export::Configure(function) => call(function, store, (self.settings.to_string(),)).await,
+                Export::Request(function) => call(function, store, (lent(),)).await,
+                Export::Response(function) => call(function, store, (lent(), lent())).await,
+                Export::SocketOpen(function) => call(function, store, (lent(), lent())).await,
+                Export::SessionOpen(function) => call(function, store, (lent(), lent())).await,
+                Export::ClientMessage(function) => call(function, store, (lent(), lent())).await,
+                Export::BackendMessage(function) => call(function, store, (lent(),)).await,
+                Export::SocketClose(function) => call(function, store, (lent(), store.data().scene.close_code)).await,
+                Export::Delivery(function) => call(function, store, (lent(),)).await,
+            }
+        };
+        let result = deadline.run(call).await;
+        explain(result, self.store.data_mut())?.map_err(Failure::Returned)
+    }
+}
+
+/// A scene has one value of each kind, so a handle needs no table behind it.
+fn lent<T: 'static>() -> Resource<T> {
+    Resource::new_borrow(0)
+}
+
+async fn call<Arguments: ComponentNamedList + Lower + Send + Sync + 'static>(
+    function: &Function<Arguments>,
+    store: &mut Store<State>,
+    arguments: Arguments,
+) -> wasmtime::Result<Result<(), String>> {
+    Ok(function.call_async(store, arguments).await?.0)
+}
+
+async fn instantiate(compiled: &Compiled, store: &mut Store<State>) -> wasmtime::Result<Vec<(Hook, Export)>> {
+    let instance = compiled.linked.instantiate_async(&mut *store).await?;
+    let typed = |(hook, index): &(Hook, _)| {
+        let store = &mut *store;
+        let export = match hook {
+            Hook::Configure => Export::Configure(instance.get_typed_func(store, index)?),
+            Hook::Request => Export::Request(instance.get_typed_func(store, index)?),
+            Hook::Response => Export::Response(instance.get_typed_func(store, index)?),
+            Hook::SocketOpen => Export::SocketOpen(instance.get_typed_func(store, index)?),
+            Hook::SessionOpen => Export::SessionOpen(instance.get_typed_func(store, index)?),
+            Hook::ClientMessage => Export::ClientMessage(instance.get_typed_func(store, index)?),
+            Hook::BackendMessage => Export::BackendMessage(instance.get_typed_func(store, index)?),
+            Hook::SocketClose => Export::SocketClose(instance.get_typed_func(store, index)?),
+            Hook::Delivery => Export::Delivery(instance.get_typed_func(store, index)?),
+        };
+        Ok((*hook, export))
+    };
+    compiled.exports.iter().map(typed).collect()
+}
+
+/// Turns a timeout (`None`) or a trap into one sentence, with the panic message if there was one.
+fn explain<T>(result: Option<wasmtime::Result<T>>, state: &mut State) -> Result<T, Failure> {
+    let cause = match result {
+        Some(Ok(value)) => {
+            state.log_output();
+            return Ok(value);
+        }
+        None => Exceeded::Time(wall_time(&state.grants.limits)).to_string(),
+        Some(Err(error)) => match (error.downcast_ref::<Exceeded>(), error.downcast_ref::<Trap>()) {
+            (Some(exceeded), _) => exceeded.to_string(),
+            (_, Some(trap)) => trap.to_string(),
+            _ => error.root_cause().to_string(),
+        },
+    };
+    Err(Failure::Trapped(match state.take_last_words().trim() {
+        "" => cause,
+        last_words => format!("{last_words} ({cause})"),
+    }))
+}

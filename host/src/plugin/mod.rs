@@ -1,0 +1,18 @@
+//! Runs WebAssembly plugins.
+//!
+//! A [`Catalog`] compiles each file once. Each attachment gets a pool of instances, and lends one
+//! for a call. A [`Chain`] runs the hooks of the plugins at one place, in order.
+
+mod catalog;
+mod chain;
+mod host;
+mod hook;
+mod instance;
+mod limits;
+mod pool;
+mod runtime;
+mod scene;
+
+pub use catalog::{Catalog, Place};
+pub use chain::{Chain, SocketOutcome};
+pub use hook::Hook;

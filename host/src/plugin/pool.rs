@@ -1,0 +1,112 @@
+//! The instances of one plugin with one set of settings.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{Instant, timeout_at};
+
+use super::Hook;
+use super::host::Grants;
+use super::instance::{Failure, Instance};
+use super::limits::wall_time;
+use super::runtime::Compiled;
+use super::scene::{Decision, Scene};
+use crate::config::OnError;
+use crate::message::Fault;
+use crate::telemetry::log::OneLine;
+
+/// Calls rarely overlap unless they wait, so a burst's worth of instances is not kept.
+const MAX_IDLE: usize = 64;
+
+pub struct Pool {
+    compiled: Arc<Compiled>,
+    grants: Arc<Grants>,
+    settings: Arc<str>,
+    on_error: OnError,
+    #[expect(clippy::vec_box, reason = "an instance moves in and out on every call")]
+    idle: Mutex<Vec<Box<Instance>>>,
+    places: Semaphore,
+}
+
+impl Pool {
+    /// Makes the first instance, which shows whether the plugin accepts its settings.
+    pub async fn new(compiled: Arc<Compiled>, grants: Arc<Grants>, settings: Arc<str>, on_error: OnError) -> Result<Self, Failure> {
+        let first = Instance::new(&compiled, &grants, &settings, Instant::now()).await?;
+        let places = Semaphore::new(grants.limits.instances.clamp(1, Semaphore::MAX_PERMITS));
+        Ok(Self { compiled, grants, settings, on_error, idle: Mutex::new(vec![Box::new(first)]), places })
+    }
+
+    pub fn name(&self) -> &Arc<str> {
+        &self.grants.name
+    }
+
+    pub fn has(&self, hook: Hook) -> bool {
+        self.compiled.hooks().any(|exported| exported == hook)
+    }
+
+    /// Runs one hook. `exchange` swaps the caller's values with the scene's, before and after.
+    ///
+    /// If this future is dropped, those values go with it.
+    pub async fn call(&self, hook: Hook, mut exchange: impl FnMut(&mut Scene)) -> Result<Decision, Fault> {
+        let started = Instant::now();
+        let (mut instance, _place) = match self.lend(started).await {
+            Ok(lent) => lent,
+            Err(failure) => return self.handle(hook, &failure, None),
+        };
+        exchange(instance.scene());
+        let saved = (self.on_error == OnError::Skip).then(|| instance.scene().save());
+
+        let result = instance.call(hook, started).await;
+        let scene = instance.scene();
+        let outcome = match &result {
+            Ok(()) => Ok(scene.commit()),
+            Err(failure) => {
+                saved.into_iter().for_each(|saved| scene.restore(*saved));
+                self.handle(hook, failure, scene.abandon())
+            }
+        };
+        exchange(scene);
+
+        if !matches!(result, Err(Failure::Trapped(_))) && instance.is_worth_keeping() {
+            let mut idle = self.idle.lock();
+            if idle.len() < MAX_IDLE {
+                idle.push(instance);
+            }
+        }
+        outcome
+    }
+
+    async fn lend(&self, started: Instant) -> Result<(Box<Instance>, SemaphorePermit<'_>), Failure> {
+        let place = match self.places.try_acquire() {
+            Ok(place) => place,
+            Err(_) => Box::pin(self.wait_for_place(started)).await?,
+        };
+        let idle = self.idle.lock().pop();
+        let instance = match idle {
+            Some(instance) => instance,
+            None => Box::new(Box::pin(Instance::new(&self.compiled, &self.grants, &self.settings, started)).await?),
+        };
+        Ok((instance, place))
+    }
+
+    async fn wait_for_place(&self, started: Instant) -> Result<SemaphorePermit<'_>, Failure> {
+        let limits = &self.grants.limits;
+        let place = timeout_at(started + wall_time(limits), self.places.acquire()).await.ok().and_then(Result::ok);
+        place.ok_or_else(|| Failure::Returned(format!("every instance is busy (limits.instances is {})", limits.instances)))
+    }
+
+    fn handle(&self, hook: Hook, failure: &Failure, body_fault: Option<Fault>) -> Result<Decision, Fault> {
+        let (plugin, hook, cause) = (self.name(), hook.name(), OneLine(failure));
+        match self.on_error {
+            OnError::Skip => {
+                tracing::warn!("plugin {plugin} failed in its {hook} hook, and is skipped: {cause}");
+                Ok(Decision::default())
+            }
+            OnError::Fail => {
+                tracing::error!("plugin {plugin} failed in its {hook} hook: {cause}");
+                Err(body_fault.unwrap_or_else(|| Fault::Plugin(plugin.clone())))
+            }
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The one wasmtime engine of the process, and what it compiles.
+
+use std::sync::OnceLock;
+
+use anyhow::{Context, bail};
+use wasmtime::component::{Component, ComponentExportIndex, InstancePre, Linker};
+use wasmtime::{Config, Engine};
+
+use super::hook::{self, Hook};
+use super::host::{self, State};
+use super::limits::TICK;
+
+pub struct Runtime {
+    engine: Engine,
+    linker: Linker<State>,
+}
+
+/// A component that is ready to be instantiated.
+pub struct Compiled {
+    pub linked: InstancePre<State>,
+    pub exports: Vec<(Hook, ComponentExportIndex)>,
+}
+
+impl Runtime {
+    /// Made at first use, so that a gateway without plugins pays nothing for it.
+    pub fn get() -> anyhow::Result<&'static Self> {
+        static RUNTIME: OnceLock<anyhow::Result<Runtime>> = OnceLock::new();
+        RUNTIME.get_or_init(Self::start).as_ref().map_err(|error| anyhow::anyhow!("wasm cannot run here: {error:#}"))
+    }
+
+    fn start() -> anyhow::Result<Self> {
+        let mut config = Config::new();
+        config.epoch_interruption(true);
+        let engine = Engine::new(&config)?;
+        let mut linker = Linker::new(&engine);
+        host::add_to_linker(&mut linker)?;
+
+        let clock = engine.clone();
+        std::thread::Builder::new().name("plugin-clock".into()).spawn(move || {
+            loop {
+                std::thread::sleep(TICK);
+                clock.increment_epoch();
+            }
+        })?;
+        Ok(Self { engine, linker })
+    }
+
+    pub fn compile(&self, bytes: &[u8]) -> anyhow::Result<Compiled> {
+        match bytes {
+            [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => {
+                bail!("it is a core module, not a component; build it for wasm32-wasip2")
+            }
+            [0, b'a', b's', b'm', ..] => {}
+            _ => bail!("it is not a WebAssembly file"),
+        }
+        let component = Component::from_binary(&self.engine, bytes)
+            .map_err(anyhow::Error::from)
+            .context("it is truncated or damaged")?;
+        let exports = self.find_hooks(&component)?;
+        let linked = (self.linker.instantiate_pre(&component))
+            .map_err(anyhow::Error::from)
+            .context("it imports something that this gateway does not have")?;
+        Ok(Compiled { linked, exports })
+    }
+
+    /// Looks for each hook by name, so that a plugin needs only those that it uses.
+    fn find_hooks(&self, component: &Component) -> anyhow::Result<Vec<(Hook, ComponentExportIndex)>> {
+        let shape = component.component_type();
+        for (name, _) in shape.imports(&self.engine) {
+            hook::interface_of(name).map_err(anyhow::Error::msg)?;
+        }
+        let mut hooks = Vec::new();
+        for (name, _) in shape.exports(&self.engine) {
+            let Some(interface) = hook::interface_of(name).map_err(anyhow::Error::msg)? else { continue };
+            // A hook that never ran could be a guard that never ran.
+            let hook = (Hook::ALL.into_iter().find(|hook| hook.export().0 == interface))
+                .with_context(|| format!("it exports {name}, a hook that this gateway does not have"))?;
+            let function = (component.get_export_index(None, name))
+                .and_then(|interface| component.get_export_index(Some(&interface), hook.export().1.as_str()))
+                .with_context(|| format!("its {name} lacks {}", hook.export().1))?;
+            hooks.push((hook, function));
+        }
+        if hooks.iter().all(|(hook, _)| *hook != Hook::Configure) {
+            bail!("it is not a Weir plugin: it does not export {}/configure", hook::PACKAGE);
+        }
+        Ok(hooks)
+    }
+}
+
+impl Compiled {
+    pub fn hooks(&self) -> impl Iterator<Item = Hook> {
+        self.exports.iter().map(|(hook, _)| *hook)
+    }
+}

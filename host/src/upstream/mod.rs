@@ -1,0 +1,15 @@
+//! Reaching backends: pooled connections, hosts in turn, and knowing when not to try.
+
+mod backoff;
+mod balancer;
+mod breaker;
+mod client;
+mod connection;
+mod host;
+mod pool;
+
+pub use backoff::Backoff;
+pub use balancer::{Balancer, Redirects};
+pub use breaker::{Breaker, BreakerState};
+pub use client::{Client, origin_of};
+pub use host::Host;

@@ -87,7 +87,8 @@ impl Setup {
         if !self.reads_files {
             return None;
         }
-        let bytes = std::fs::read(&file).map_err(|error| format!("cannot read {}: {error}", file.display()));
+        let bytes = std::fs::read(&file)
+            .map_err(|error| format!("cannot read {}: {error}", file.display()));
         self.built.files.push(file);
         self.problems.check(&named_by.at, bytes)
     }
@@ -103,7 +104,12 @@ impl Setup {
     }
 
     /// Like [`keep`](Self::keep), for state whose making can report an error.
-    pub fn try_keep<S, T>(&mut self, name: &str, settings: &S, make: impl FnOnce(&mut Self) -> Option<T>) -> Option<Arc<T>>
+    pub fn try_keep<S, T>(
+        &mut self,
+        name: &str,
+        settings: &S,
+        make: impl FnOnce(&mut Self) -> Option<T>,
+    ) -> Option<Arc<T>>
     where
         S: Clone + PartialEq + Send + Sync + 'static,
         T: Send + Sync + 'static,

@@ -29,6 +29,11 @@ impl Shared {
             max_header_bytes: config.max_header_bytes.0,
             max_nesting: config.max_nesting,
         };
-        Self { client: Client::new(config, setup), store: Store::new(config, setup), limits, compat: config.compat }
+        Self {
+            client: Client::new(config, setup),
+            store: Store::new(config, setup),
+            limits,
+            compat: config.compat,
+        }
     }
 }

@@ -16,23 +16,35 @@ impl FromIterator<(String, String)> for Environment {
 
 impl Environment {
     pub fn of_process() -> Self {
-        std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok())).collect()
+        std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
+            .collect()
     }
 
     pub(super) fn override_root(&self, root: &mut Node, keys: &[&str]) {
         let Value::Map(entries) = &mut root.value else { return };
         for key in keys {
-            let names = ["WEIR", "KRAKEND"].map(|prefix| format!("{prefix}_{}", key.to_uppercase()));
+            let names =
+                ["WEIR", "KRAKEND"].map(|prefix| format!("{prefix}_{}", key.to_uppercase()));
             // Kubernetes sets WEIR_PORT=tcp://… in every pod beside a service called weir.
             let is_setting = |value: &String| !value.starts_with("tcp://");
-            let Some(name) = names.iter().find(|name| self.0.get(*name).is_some_and(is_setting)) else { continue };
+            let Some(name) = names.iter().find(|name| self.0.get(*name).is_some_and(is_setting))
+            else {
+                continue;
+            };
             let at = Location { line: 0, path: name.as_str().into() };
             entries.retain(|(existing, _)| existing != key);
-            entries.push(((*key).to_owned(), Node { value: Value::Text(format!("${{{name}}}")), at }));
+            entries
+                .push(((*key).to_owned(), Node { value: Value::Text(format!("${{{name}}}")), at }));
         }
     }
 
-    pub(super) fn expand(&self, text: &str, at: &Location, problems: &mut Problems) -> Option<String> {
+    pub(super) fn expand(
+        &self,
+        text: &str,
+        at: &Location,
+        problems: &mut Problems,
+    ) -> Option<String> {
         let mut expanded = String::new();
         let mut complete = true;
         let mut rest = text;
@@ -43,7 +55,8 @@ impl Environment {
                 continue;
             }
             let Some((reference, after)) = after.split_once('}') else {
-                return problems.refuse(at, "`${` is not closed; write `$${` for the characters themselves");
+                return problems
+                    .refuse(at, "`${` is not closed; write `$${` for the characters themselves");
             };
             expanded.push_str(before);
             match self.look_up(reference, at, problems) {
@@ -55,8 +68,14 @@ impl Environment {
         complete.then(|| expanded + rest)
     }
 
-    fn look_up<'a>(&'a self, reference: &'a str, at: &Location, problems: &mut Problems) -> Option<&'a str> {
-        let (name, default) = reference.split_once(":-").map_or((reference, None), |(name, or)| (name, Some(or)));
+    fn look_up<'a>(
+        &'a self,
+        reference: &'a str,
+        at: &Location,
+        problems: &mut Problems,
+    ) -> Option<&'a str> {
+        let (name, default) =
+            reference.split_once(":-").map_or((reference, None), |(name, or)| (name, Some(or)));
         match (self.0.get(name), default) {
             (Some(value), Some(default)) if value.is_empty() => Some(default),
             (Some(value), _) => {
@@ -64,7 +83,8 @@ impl Environment {
                 Some(value)
             }
             (None, Some(default)) => Some(default),
-            (None, None) => problems.refuse(at, format!("the environment variable {} is not set", name.escape_debug())),
+            (None, None) => problems
+                .refuse(at, format!("the environment variable {} is not set", name.escape_debug())),
         }
     }
 }

@@ -10,8 +10,15 @@ use super::{ByteSize, Problems};
 /// Deep enough for any document, and shallow enough for the parsers' stacks.
 const DEEPEST_NESTING: usize = 1000;
 
-const ENDPOINT_METHODS: [Method; 7] =
-    [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::OPTIONS];
+const ENDPOINT_METHODS: [Method; 7] = [
+    Method::GET,
+    Method::HEAD,
+    Method::POST,
+    Method::PUT,
+    Method::PATCH,
+    Method::DELETE,
+    Method::OPTIONS,
+];
 
 pub fn complete(config: &mut Config, problems: &mut Problems) {
     check_root(config, problems);
@@ -24,14 +31,19 @@ pub fn complete(config: &mut Config, problems: &mut Problems) {
 }
 
 fn check_root(config: &Config, problems: &mut Problems) {
-    if let Some(version) = config.version.as_ref().filter(|version| !matches!(version.value, 2 | 3)) {
+    if let Some(version) = config.version.as_ref().filter(|version| !matches!(version.value, 2 | 3))
+    {
         problems.error(&version.at, format!("version {} is not supported; use 3", version.value));
     }
     if let Some(go_plugins) = &config.plugin {
-        problems.warn(&go_plugins.at, "Go plugins are not loaded; wasm plugins are declared under `plugins`");
+        problems.warn(
+            &go_plugins.at,
+            "Go plugins are not loaded; wasm plugins are declared under `plugins`",
+        );
     }
     if !(1..=DEEPEST_NESTING).contains(&config.max_nesting) {
-        problems.error(&config.at.key("max_nesting"), format!("must be from 1 to {DEEPEST_NESTING}"));
+        problems
+            .error(&config.at.key("max_nesting"), format!("must be from 1 to {DEEPEST_NESTING}"));
     }
     if config.workers == Some(0) {
         problems.error(&config.at.key("workers"), "must be at least 1");
@@ -40,7 +52,10 @@ fn check_root(config: &Config, problems: &mut Problems) {
     if router.trusted_proxies.is_empty()
         && (router.forwarded_by_client_ip == Some(true) || !router.remote_ip_headers.is_empty())
     {
-        problems.warn(&router.at, "forwarding headers are believed only from `trusted_proxies`, which is empty");
+        problems.warn(
+            &router.at,
+            "forwarding headers are believed only from `trusted_proxies`, which is empty",
+        );
     }
 }
 
@@ -78,15 +93,22 @@ fn complete_endpoint(endpoint: &mut Endpoint, root: &Config, problems: &mut Prob
     if !ENDPOINT_METHODS.contains(&endpoint.method) {
         let known = ENDPOINT_METHODS.iter().map(Method::as_str);
         let hint = super::suggestion(endpoint.method.as_str(), known);
-        problems.error(&endpoint.method.at, format!("an endpoint cannot serve {}{hint}", endpoint.method.value));
+        problems.error(
+            &endpoint.method.at,
+            format!("an endpoint cannot serve {}{hint}", endpoint.method.value),
+        );
     }
-    let answering = endpoint.backend.iter().filter(|backend| !backend.extra_config.proxy.shadow).count();
+    let answering =
+        endpoint.backend.iter().filter(|backend| !backend.extra_config.proxy.shadow).count();
     if answering == 0 {
         problems.error(&endpoint.at, "an endpoint needs a `backend` that is not a shadow");
     }
     if output == OutputEncoding::NoOp {
         if answering > 1 {
-            problems.error(&endpoint.at, "`no-op` passes one backend's reply on, and this endpoint has several");
+            problems.error(
+                &endpoint.at,
+                "`no-op` passes one backend's reply on, and this endpoint has several",
+            );
         }
         if let Some(data) = &endpoint.extra_config.proxy.static_data {
             problems.warn(&data.at, "has no effect under `no-op`");
@@ -95,7 +117,10 @@ fn complete_endpoint(endpoint: &mut Endpoint, root: &Config, problems: &mut Prob
     for backend in &mut endpoint.backend {
         if output == OutputEncoding::NoOp {
             backend.encoding.value = Encoding::NoOp;
-        } else if *backend.encoding == Encoding::NoOp && answering == 1 && !backend.extra_config.proxy.shadow {
+        } else if *backend.encoding == Encoding::NoOp
+            && answering == 1
+            && !backend.extra_config.proxy.shadow
+        {
             let message = "the reply is discarded; to pass it on, set the endpoint's `output_encoding` to \"no-op\"";
             problems.warn(&backend.encoding.at, message);
         }
@@ -103,11 +128,21 @@ fn complete_endpoint(endpoint: &mut Endpoint, root: &Config, problems: &mut Prob
     }
 }
 
-fn complete_backend(backend: &mut Backend, method: &Method, timeout: Duration, root: &Config, problems: &mut Problems) {
+fn complete_backend(
+    backend: &mut Backend,
+    method: &Method,
+    timeout: Duration,
+    root: &Config,
+    problems: &mut Problems,
+) {
     add_leading_slash(&mut backend.url_pattern.value);
     backend.method.get_or_insert_with(|| method.clone());
     inherit(&mut backend.extra_config.proxy.shadow_timeout, timeout);
-    for text in [&mut backend.target, &mut backend.group, &mut backend.extra_config.http.return_error_details] {
+    for text in [
+        &mut backend.target,
+        &mut backend.group,
+        &mut backend.extra_config.http.return_error_details,
+    ] {
         text.take_if(|text| text.is_empty());
     }
 

@@ -28,7 +28,9 @@ pub struct Overrides {
 pub fn load(path: &Path, overrides: Overrides, problems: &mut Problems) -> Option<Config> {
     let bytes = match std::fs::read(path) {
         Ok(bytes) => bytes,
-        Err(error) => return problems.refuse(&Location::default(), format!("cannot read the file: {error}")),
+        Err(error) => {
+            return problems.refuse(&Location::default(), format!("cannot read the file: {error}"));
+        }
     };
     let mut config = parse(&bytes, syntax::Format::of(path), &Environment::of_process(), problems)?;
     config.port = overrides.port.unwrap_or(config.port);
@@ -44,7 +46,12 @@ pub fn schema() -> serde_json::Value {
     schema
 }
 
-fn parse(bytes: &[u8], format: syntax::Format, environment: &Environment, problems: &mut Problems) -> Option<Config> {
+fn parse(
+    bytes: &[u8],
+    format: syntax::Format,
+    environment: &Environment,
+    problems: &mut Problems,
+) -> Option<Config> {
     let mut root = match syntax::parse(bytes, format) {
         Ok(root) => root,
         Err(error) => return problems.refuse(&Location::line(error.line), error.message),

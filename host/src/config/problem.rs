@@ -114,8 +114,11 @@ impl Problems {
 
     /// Each problem once, in the file's order, with whether it is an error.
     pub fn lines(&self) -> Vec<(bool, String)> {
-        let mut lines: Vec<_> =
-            self.found.iter().map(|problem| (problem.at.line, !problem.is_error, self.describe(problem))).collect();
+        let mut lines: Vec<_> = self
+            .found
+            .iter()
+            .map(|problem| (problem.at.line, !problem.is_error, self.describe(problem)))
+            .collect();
         lines.sort();
         lines.dedup();
         lines.into_iter().map(|(_, is_warning, text)| (!is_warning, text)).collect()
@@ -133,8 +136,17 @@ impl Problems {
 
 impl fmt::Display for Problems {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        self.lines()
-            .iter()
-            .try_for_each(|(is_error, text)| writeln!(out, "{}: {text}", if *is_error { "error" } else { "warning" }))
+        self.lines().iter().try_for_each(|(is_error, text)| {
+            writeln!(out, "{}: {text}", if *is_error { "error" } else { "warning" })
+        })
     }
 }
+
+/// The same as `Display`, so that it cannot show what is hidden.
+impl fmt::Debug for Problems {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, out)
+    }
+}
+
+impl std::error::Error for Problems {}

@@ -6,8 +6,14 @@ use super::syntax::Format;
 use super::*;
 
 fn read(text: impl AsRef<[u8]>, format: Format) -> (Option<Config>, String) {
-    let variables = [("SECRET", "hunter22"), ("EMPTY", ""), ("KRAKEND_TIMEOUT", "7s"), ("WEIR_PORT", "tcp://svc:80")];
-    let environment = variables.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
+    let variables = [
+        ("SECRET", "hunter22"),
+        ("EMPTY", ""),
+        ("KRAKEND_TIMEOUT", "7s"),
+        ("WEIR_PORT", "tcp://svc:80"),
+    ];
+    let environment =
+        variables.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
     let mut problems = Problems::new("f");
     (parse(text.as_ref(), format, &environment, &mut problems), problems.to_string())
 }
@@ -42,7 +48,12 @@ fn files_as_editors_save_them_read_the_same() {
     let marked = format!("\u{feff}{}", JSON.replace('\n', "\r\n"));
     let little_endian: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let unmarked_big_endian: Vec<u8> = JSON.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    for bytes in [marked.into_bytes(), little_endian, unmarked_big_endian, JSON.replace('\n', "\r").into_bytes()] {
+    for bytes in [
+        marked.into_bytes(),
+        little_endian,
+        unmarked_big_endian,
+        JSON.replace('\n', "\r").into_bytes(),
+    ] {
         assert_eq!(read(bytes, Format::Json).0.unwrap(), clean);
     }
     let (_, problems) = read(b"{\n\"name\": \"caf\xe9\"}", Format::Json);
@@ -51,7 +62,8 @@ fn files_as_editors_save_them_read_the_same() {
 
 #[test]
 fn all_problems_come_at_once_with_their_lines() {
-    let problems = problems_of("{\n\"prot\": 1,\n\"cache_ttl\": 5,\n\"endpoints\": [{\n\"backend\": 1}]}");
+    let problems =
+        problems_of("{\n\"prot\": 1,\n\"cache_ttl\": 5,\n\"endpoints\": [{\n\"backend\": 1}]}");
     assert_eq!(
         problems.lines().collect::<Vec<_>>(),
         [
@@ -80,7 +92,9 @@ fn a_guard_cannot_be_lost_to_a_slip() {
         format!(r#"{{"extra_config": {{{breaker}}}, "extra_config": {{}}}}"#),
         r#"{"extra_config": {"qos/circuit-breaker": {"max_erors": 1}}}"#.to_owned(),
     ] {
-        let problems = problems_of(&format!(r#"{{"host": "b", "endpoints": [{{"endpoint": "/", "backend": [{backend}]}}]}}"#));
+        let problems = problems_of(&format!(
+            r#"{{"host": "b", "endpoints": [{{"endpoint": "/", "backend": [{backend}]}}]}}"#
+        ));
         assert!(problems.starts_with("error"), "{backend}: {problems}");
     }
 }

@@ -43,7 +43,8 @@ impl Json {
     pub fn parse(bytes: &Bytes, max_nesting: usize) -> Result<Self, JsonError> {
         simdutf8::basic::from_utf8(bytes).map_err(|_| JsonError::NotUtf8)?;
         let scanner = Scanner::new(bytes, max_nesting);
-        let start = scanner.skip_space(if bytes.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 });
+        let start =
+            scanner.skip_space(if bytes.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 });
         let (json, end) = if bytes.get(start) == Some(&b'{') {
             Object::scan(bytes, &scanner, start).map(|(object, end)| (Self::Object(object), end))
         } else {
@@ -64,7 +65,9 @@ impl Json {
 
     /// `None` unless `digits` is a number in JSON's syntax.
     pub fn number(digits: &str) -> Option<Self> {
-        Self::parse(&Bytes::copy_from_slice(digits.as_bytes()), 0).ok().filter(|json| json.kind() == Kind::Number)
+        Self::parse(&Bytes::copy_from_slice(digits.as_bytes()), 0)
+            .ok()
+            .filter(|json| json.kind() == Kind::Number)
     }
 
     pub fn kind(&self) -> Kind {
@@ -98,7 +101,9 @@ impl Json {
             b'{' => Object::scan(bytes, &scanner, 0).map(|(object, _)| Self::Object(object)),
             b'[' => {
                 let mut items = Vec::new();
-                scanner.array(0, 0, |item| items.push(Self::Raw(Raw(bytes.slice(item))))).map(|_| Self::Array(items))
+                scanner
+                    .array(0, 0, |item| items.push(Self::Raw(Raw(bytes.slice(item)))))
+                    .map(|_| Self::Array(items))
             }
             _ => return Cow::Borrowed(self),
         };

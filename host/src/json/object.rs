@@ -52,7 +52,11 @@ impl Object {
         Self(vec![(key, value)])
     }
 
-    pub(super) fn scan(bytes: &Bytes, scanner: &Scanner, start: usize) -> Result<(Self, usize), Stop> {
+    pub(super) fn scan(
+        bytes: &Bytes,
+        scanner: &Scanner,
+        start: usize,
+    ) -> Result<(Self, usize), Stop> {
         let mut members = Vec::with_capacity((bytes.len() / 16).min(FEW));
         let end = scanner.object(start, 0, |key, value| {
             members.push((Key::from_escaped(bytes.slice(key)), Json::Raw(Raw(bytes.slice(value)))));
@@ -143,10 +147,13 @@ impl From<Vec<(Key, Json)>> for Object {
 fn find_repeats(members: &[(Key, Json)]) -> Vec<(usize, usize)> {
     let keys = members.iter().map(|(key, _)| key).enumerate();
     if members.len() <= FEW {
-        let first = |index: usize, key: &Key| members[..index].iter().position(|(earlier, _)| earlier == key);
+        let first = |index: usize, key: &Key| {
+            members[..index].iter().position(|(earlier, _)| earlier == key)
+        };
         return keys.filter_map(|(index, key)| Some((first(index, key)?, index))).collect();
     }
-    let mut seen = HashMap::with_capacity_and_hasher(members.len(), hashlink::DefaultHashBuilder::default());
+    let mut seen =
+        HashMap::with_capacity_and_hasher(members.len(), hashlink::DefaultHashBuilder::default());
     keys.filter_map(|(index, key)| match seen.entry(key) {
         Entry::Occupied(first) => Some((*first.get(), index)),
         Entry::Vacant(place) => {

@@ -81,7 +81,12 @@ impl<'a> Scanner<'a> {
     }
 
     /// Calls `visit` with each key, inside its quotes, and value.
-    pub fn object(&self, at: usize, depth: usize, mut visit: impl FnMut(Range<usize>, Range<usize>)) -> Scanned {
+    pub fn object(
+        &self,
+        at: usize,
+        depth: usize,
+        mut visit: impl FnMut(Range<usize>, Range<usize>),
+    ) -> Scanned {
         if depth >= self.max_depth {
             return Err(TOO_DEEP);
         }
@@ -94,7 +99,9 @@ impl<'a> Scanner<'a> {
                 return Err(Stop(at));
             }
             let key_end = self.string(at)?;
-            let (b':', colon) = self.token(key_end) else { return Err(Stop(self.skip_space(key_end))) };
+            let (b':', colon) = self.token(key_end) else {
+                return Err(Stop(self.skip_space(key_end)));
+            };
             let start = self.skip_space(colon + 1);
             let end = self.value(start, depth + 1)?;
             visit(at + 1..key_end - 1, start..end);
@@ -141,7 +148,9 @@ impl<'a> Scanner<'a> {
     fn escape(&self, backslash: usize) -> Scanned {
         match self.byte(backslash + 1) {
             b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't' => Ok(backslash + 2),
-            b'u' if (2..6).all(|digit| self.byte(backslash + digit).is_ascii_hexdigit()) => Ok(backslash + 6),
+            b'u' if (2..6).all(|digit| self.byte(backslash + digit).is_ascii_hexdigit()) => {
+                Ok(backslash + 6)
+            }
             _ => Err(Stop(backslash + 1)),
         }
     }
@@ -180,9 +189,10 @@ fn ignore_member(_: Range<usize>, _: Range<usize>) {}
 #[inline(always)]
 pub fn find_special(bytes: &[u8], mut at: usize) -> usize {
     while let Some(chunk) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
-        let chunk = u8x16::new(*chunk);
+        let chunk = u8x16::from_array(*chunk);
         let is_control = chunk.min(u8x16::splat(0x1f)).simd_eq(chunk);
-        let special = chunk.simd_eq(u8x16::splat(b'"')) | chunk.simd_eq(u8x16::splat(b'\\')) | is_control;
+        let special =
+            chunk.simd_eq(u8x16::splat(b'"')) | chunk.simd_eq(u8x16::splat(b'\\')) | is_control;
         match special.to_bitmask() {
             0 => at += 16,
             mask => return at + mask.trailing_zeros() as usize,

@@ -19,7 +19,10 @@ pub fn unescape(mut escaped: &str) -> Cow<'_, str> {
                 escaped = rest;
                 u16::from_str_radix(digits, 16).ok()
             });
-            text.extend(char::decode_utf16(units).map(|letter| letter.unwrap_or(char::REPLACEMENT_CHARACTER)));
+            text.extend(
+                char::decode_utf16(units)
+                    .map(|letter| letter.unwrap_or(char::REPLACEMENT_CHARACTER)),
+            );
             continue;
         }
         text.push(match escaped.as_bytes()[1] {

@@ -30,7 +30,10 @@ enum Rest {
 
 impl Body {
     /// `read`, then whatever `rest` yields.
-    pub fn streaming(read: Bytes, rest: impl http_body::Body<Data = Bytes, Error = Fault> + Send + Sync + 'static) -> Self {
+    pub fn streaming(
+        read: Bytes,
+        rest: impl http_body::Body<Data = Bytes, Error = Fault> + Send + Sync + 'static,
+    ) -> Self {
         Self { read, rest: Rest::Stream(Box::pin(rest)) }
     }
 
@@ -45,7 +48,10 @@ impl Body {
             Some(bytes) => bytes.clone().into(),
             None => {
                 let gone = Fault::bad_request("the body has already been streamed on");
-                std::mem::replace(self, Self { read: Bytes::new(), rest: Rest::Failed(gone.into()) })
+                std::mem::replace(
+                    self,
+                    Self { read: Bytes::new(), rest: Rest::Failed(gone.into()) },
+                )
             }
         }
     }
@@ -61,7 +67,9 @@ impl Body {
             let mut gathered = Gathered::after(&mut self.read, expected);
             self.rest = loop {
                 match stream.frame().await {
-                    Some(Ok(frame)) => gathered.bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data)),
+                    Some(Ok(frame)) => {
+                        gathered.bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data))
+                    }
                     Some(Err(fault)) => break Rest::Failed(fault.into()),
                     None => break Rest::Nothing,
                 }
@@ -77,7 +85,12 @@ impl Body {
     }
 
     /// Like [`buffer`](Self::buffer), but returns the content with its `Content-Encoding` undone.
-    pub async fn content(&mut self, headers: &HeaderMap, limit: usize, side: Side) -> Result<Bytes, Fault> {
+    pub async fn content(
+        &mut self,
+        headers: &HeaderMap,
+        limit: usize,
+        side: Side,
+    ) -> Result<Bytes, Fault> {
         let bytes = self.buffer(limit, side).await?;
         inflate::undo(headers.get_all(header::CONTENT_ENCODING), bytes, limit, side)
     }
@@ -123,7 +136,10 @@ impl http_body::Body for Body {
     type Data = Bytes;
     type Error = Fault;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
         if !self.read.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.read)))));
         }
@@ -144,7 +160,9 @@ impl http_body::Body for Body {
             Rest::Stream(stream) => stream.size_hint().exact(),
             Rest::Failed(_) => None,
         };
-        rest.and_then(|rest| rest.checked_add(self.read.len() as u64)).map(SizeHint::with_exact).unwrap_or_default()
+        rest.and_then(|rest| rest.checked_add(self.read.len() as u64))
+            .map(SizeHint::with_exact)
+            .unwrap_or_default()
     }
 }
 
@@ -164,7 +182,10 @@ mod tests {
     async fn a_body_past_the_limit_can_still_stream_whole() {
         let mut body = body_of(vec![Ok("abc"), Ok("def"), Ok("ghi")]);
         let fault = body.buffer(4, Side::Backend).await.unwrap_err();
-        assert_eq!(fault.to_string(), "the backend sent a body larger than max_body_bytes (4 bytes)");
+        assert_eq!(
+            fault.to_string(),
+            "the backend sent a body larger than max_body_bytes (4 bytes)"
+        );
         assert_eq!(body.collect().await.unwrap().to_bytes(), "abcdefghi");
     }
 

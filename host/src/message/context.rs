@@ -29,6 +29,11 @@ impl Context {
     /// The length of each key with its value, for the keys that `counts` accepts.
     pub fn sizes(&self, counts: impl Fn(&str) -> bool) -> Vec<usize> {
         let Some(entries) = &self.0 else { return Vec::new() };
-        entries.lock().iter().filter(|(key, _)| counts(key)).map(|(key, value)| key.len() + value.len()).collect()
+        entries
+            .lock()
+            .iter()
+            .filter(|(key, _)| counts(key))
+            .map(|(key, value)| key.len() + value.len())
+            .collect()
     }
 }

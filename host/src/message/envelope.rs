@@ -25,7 +25,8 @@ impl Peer {
 
     /// Every pair of its `session`, `uuid` first.
     pub fn session(&self) -> impl Iterator<Item = (&str, &str)> {
-        let attributes = self.attributes.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let attributes =
+            self.attributes.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         std::iter::once((Self::UUID, self.uuid.as_str())).chain(attributes)
     }
 }

@@ -75,7 +75,9 @@ impl Fault {
     pub fn unreachable(error: &(dyn Error + 'static)) -> Self {
         let causes = || std::iter::successors(Some(error), |error| (*error).source());
         let own = causes().find_map(|cause| cause.downcast_ref::<Self>()).cloned();
-        own.unwrap_or_else(|| Self::Unreachable(causes().map(ToString::to_string).collect::<Vec<_>>().join(": ")))
+        own.unwrap_or_else(|| {
+            Self::Unreachable(causes().map(ToString::to_string).collect::<Vec<_>>().join(": "))
+        })
     }
 
     /// Whether it says that the backend is unwell, which is what a circuit breaker counts.
@@ -123,12 +125,18 @@ impl Side {
     }
 
     pub(super) fn sent_too_much(self, key: &str, limit: usize) -> Fault {
-        self.sent(StatusCode::PAYLOAD_TOO_LARGE, format!("a body larger than {key} ({limit} bytes)"))
+        self.sent(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("a body larger than {key} ({limit} bytes)"),
+        )
     }
 
     pub fn was_too_slow(self, key: &str) -> Fault {
         match self {
-            Self::Client => Fault::refused(StatusCode::REQUEST_TIMEOUT, format!("the body took longer than {key}")),
+            Self::Client => Fault::refused(
+                StatusCode::REQUEST_TIMEOUT,
+                format!("the body took longer than {key}"),
+            ),
             Self::Backend => Fault::Timeout,
         }
     }

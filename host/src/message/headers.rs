@@ -6,7 +6,8 @@ pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for
 pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 pub const X_FORWARDED_VIA: HeaderName = HeaderName::from_static("x-forwarded-via");
 
-pub const USER_AGENT: HeaderValue = HeaderValue::from_static(concat!("weir/", env!("CARGO_PKG_VERSION")));
+pub const USER_AGENT: HeaderValue =
+    HeaderValue::from_static(concat!("weir/", env!("CARGO_PKG_VERSION")));
 pub const JSON: HeaderValue = HeaderValue::from_static("application/json; charset=utf-8");
 pub const TEXT: HeaderValue = HeaderValue::from_static("text/plain; charset=utf-8");
 
@@ -40,7 +41,9 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
             continue;
         }
         let values: smallvec::SmallVec<[_; 1]> = entry.remove_entry_mult().1.collect();
-        for listed in values.iter().flat_map(tokens).filter(|token| !token.eq_ignore_ascii_case("keep-alive")) {
+        for listed in
+            values.iter().flat_map(tokens).filter(|token| !token.eq_ignore_ascii_case("keep-alive"))
+        {
             headers.remove(listed);
         }
     }
@@ -55,7 +58,11 @@ pub fn tokens(value: &HeaderValue) -> impl DoubleEndedIterator<Item = &str> {
 pub fn canonical_name(name: &HeaderName) -> String {
     let mut starts_word = true;
     let capitalise = |letter: char| {
-        if std::mem::replace(&mut starts_word, letter == '-') { letter.to_ascii_uppercase() } else { letter }
+        if std::mem::replace(&mut starts_word, letter == '-') {
+            letter.to_ascii_uppercase()
+        } else {
+            letter
+        }
     };
     name.as_str().chars().map(capitalise).collect()
 }
@@ -63,5 +70,8 @@ pub fn canonical_name(name: &HeaderName) -> String {
 /// Each header's values under its canonical name.
 pub fn to_lists(headers: &HeaderMap) -> std::collections::BTreeMap<String, Vec<String>> {
     let text = |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
-    headers.keys().map(|name| (canonical_name(name), headers.get_all(name).iter().map(text).collect())).collect()
+    headers
+        .keys()
+        .map(|name| (canonical_name(name), headers.get_all(name).iter().map(text).collect()))
+        .collect()
 }

@@ -12,16 +12,30 @@ use super::{Fault, Side};
 /// Each layer may cost a whole body's work.
 const MAX_LAYERS: usize = 2;
 
-pub fn undo(encodings: GetAll<HeaderValue>, mut bytes: Bytes, limit: usize, side: Side) -> Result<Bytes, Fault> {
-    let names = encodings.iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii);
+pub fn undo(
+    encodings: GetAll<HeaderValue>,
+    mut bytes: Bytes,
+    limit: usize,
+    side: Side,
+) -> Result<Bytes, Fault> {
+    let names = encodings
+        .iter()
+        .flat_map(|value| value.as_bytes().split(|byte| *byte == b','))
+        .map(<[u8]>::trim_ascii);
     let layers = names.filter(|name| !name.is_empty() && !name.eq_ignore_ascii_case(b"identity"));
     for (count, name) in layers.rev().enumerate() {
         if bytes.is_empty() {
             break;
         }
-        let unsupported = || side.sent(StatusCode::UNSUPPORTED_MEDIA_TYPE, "an unsupported Content-Encoding".into());
-        let damaged = |_| side.sent(StatusCode::BAD_REQUEST, "a compressed body that is damaged".into());
-        let decoder = decoder(name, &bytes).filter(|_| count < MAX_LAYERS).ok_or_else(unsupported)?.map_err(damaged)?;
+        let unsupported = || {
+            side.sent(StatusCode::UNSUPPORTED_MEDIA_TYPE, "an unsupported Content-Encoding".into())
+        };
+        let damaged =
+            |_| side.sent(StatusCode::BAD_REQUEST, "a compressed body that is damaged".into());
+        let decoder = decoder(name, &bytes)
+            .filter(|_| count < MAX_LAYERS)
+            .ok_or_else(unsupported)?
+            .map_err(damaged)?;
         let mut inflated = Vec::new();
         decoder.take(limit as u64 + 1).read_to_end(&mut inflated).map_err(damaged)?;
         if inflated.len() > limit {

@@ -64,7 +64,11 @@ impl Request {
 
     /// A copy of everything but the body.
     pub fn without_body(&self) -> Self {
-        Self { headers: self.headers.clone(), edits: self.edits.clone(), ..self.derive(self.target.clone()) }
+        Self {
+            headers: self.headers.clone(),
+            edits: self.edits.clone(),
+            ..self.derive(self.target.clone())
+        }
     }
 
     /// A request on behalf of this one, with no headers or body yet.
@@ -139,7 +143,10 @@ impl Params {
     pub fn capitalised(&self) -> impl Iterator<Item = (String, Cow<'_, str>)> {
         self.iter().map(|(name, value)| {
             let mut letters = name.chars();
-            (letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect(), value)
+            (
+                letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect(),
+                value,
+            )
         })
     }
 

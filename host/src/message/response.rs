@@ -17,7 +17,11 @@ impl Response {
     const USUAL_HEADERS: usize = 6;
 
     pub fn empty(status: StatusCode) -> Self {
-        Self { status, headers: HeaderMap::with_capacity(Self::USUAL_HEADERS), body: Body::default() }
+        Self {
+            status,
+            headers: HeaderMap::with_capacity(Self::USUAL_HEADERS),
+            body: Body::default(),
+        }
     }
 
     pub fn new(status: StatusCode, content_type: HeaderValue, body: impl Into<Bytes>) -> Self {

@@ -30,12 +30,17 @@ impl StreamLimits {
             return Ok(read.into());
         }
         self.check_size(rest.size_hint().lower())?;
-        Ok(Body::streaming(read, Limited { inner: rest, limits: self, received: 0, timer: None, is_waiting: false }))
+        Ok(Body::streaming(
+            read,
+            Limited { inner: rest, limits: self, received: 0, timer: None, is_waiting: false },
+        ))
     }
 
     fn check_size(&self, size: u64) -> Result<(), Fault> {
         match self.max_payload {
-            Some(limit) if size > limit as u64 => Err(self.side.sent_too_much("max_payload", limit)),
+            Some(limit) if size > limit as u64 => {
+                Err(self.side.sent_too_much("max_payload", limit))
+            }
             _ => Ok(()),
         }
     }
@@ -60,16 +65,25 @@ impl<B> Limited<B> {
             timer.as_mut().reset(due);
         }
         ready!(timer.as_mut().poll(cx));
-        let key = if Some(timer.deadline()) == deadline { "read_timeout" } else { "stalled_body_timeout" };
+        let key = if Some(timer.deadline()) == deadline {
+            "read_timeout"
+        } else {
+            "stalled_body_timeout"
+        };
         Poll::Ready(side.was_too_slow(key))
     }
 }
 
-impl<B: http_body::Body<Data = Bytes, Error = hyper::Error> + Unpin> http_body::Body for Limited<B> {
+impl<B: http_body::Body<Data = Bytes, Error = hyper::Error> + Unpin> http_body::Body
+    for Limited<B>
+{
     type Data = Bytes;
     type Error = Fault;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
         let Poll::Ready(frame) = Pin::new(&mut self.inner).poll_frame(cx) else {
             return self.poll_overdue(cx).map(|fault| Some(Err(fault)));
         };

@@ -38,7 +38,8 @@ impl Origin {
             _ => parsed.port_u16().ok_or_else(invalid)?,
         };
         let host = parsed.host().trim_matches(['[', ']']).to_lowercase();
-        let is_name = !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-:".contains(&byte));
+        let is_name = !host.is_empty()
+            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-:".contains(&byte));
         if is_name { Ok(Self { is_secure, host, port }) } else { Err(invalid()) }
     }
 }
@@ -46,7 +47,11 @@ impl Origin {
 /// As a `Host` header has it.
 impl fmt::Display for Origin {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        if self.host.contains(':') { write!(out, "[{}]", self.host) } else { out.write_str(&self.host) }?;
+        if self.host.contains(':') {
+            write!(out, "[{}]", self.host)
+        } else {
+            out.write_str(&self.host)
+        }?;
         match (self.is_secure, self.port) {
             (true, 443) | (false, 80) => Ok(()),
             (_, port) => write!(out, ":{port}"),
@@ -64,19 +69,26 @@ pub struct Dialer {
 
 impl Dialer {
     /// `tls` is asked only for a secure origin.
-    pub async fn connect(&self, origin: &Origin, tls: impl FnOnce() -> Arc<ClientConfig>) -> io::Result<Stream> {
+    pub async fn connect(
+        &self,
+        origin: &Origin,
+        tls: impl FnOnce() -> Arc<ClientConfig>,
+    ) -> io::Result<Stream> {
         let tcp = match self.timeout.is_zero() {
             true => self.connect_tcp(origin).await?,
             false => timeout(self.timeout, self.connect_tcp(origin)).await??,
         };
         tcp.set_nodelay(true)?;
         let probe_every = self.keep_alive.max(Duration::from_secs(1));
-        SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(probe_every).with_interval(probe_every))?;
+        SockRef::from(&tcp).set_tcp_keepalive(
+            &TcpKeepalive::new().with_time(probe_every).with_interval(probe_every),
+        )?;
         if !origin.is_secure {
             return Ok(Stream::Plain(tcp));
         }
         let name = ServerName::try_from(origin.host.clone()).map_err(io::Error::other)?;
-        let tls = timeout(TLS_HANDSHAKE_TIMEOUT, TlsConnector::from(tls()).connect(name, tcp)).await??;
+        let tls =
+            timeout(TLS_HANDSHAKE_TIMEOUT, TlsConnector::from(tls()).connect(name, tcp)).await??;
         Ok(Stream::Tls(Box::new(tls.into())))
     }
 

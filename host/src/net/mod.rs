@@ -1,8 +1,10 @@
 //! Sockets and TLS, for both directions.
 
 mod dial;
+mod listen;
 mod stream;
 pub mod tls;
 
 pub use dial::{Dialer, Origin};
+pub use listen::{accept, listen};
 pub use stream::Stream;

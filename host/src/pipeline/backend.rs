@@ -61,30 +61,50 @@ impl Backend {
     ) -> Self {
         let Workshop { shared, setup, .. } = workshop;
         let extra = &settings.extra_config;
-        let label = format!("{} backend {}", blueprint.name, settings.name.clone().unwrap_or(index.to_string()));
+        let label = format!(
+            "{} backend {}",
+            blueprint.name,
+            settings.name.clone().unwrap_or(index.to_string())
+        );
         let method = settings.method.clone().unwrap_or_default();
 
         let scope = TemplateScope::of(blueprint, earlier_steps);
-        let template = setup.problems.check(&settings.url_pattern.at, Template::compile(&settings.url_pattern, &scope));
-        let hosts = (settings.host.iter())
-            .filter_map(|host| setup.problems.check(&host.at, Host::from_config(&shared.client, host)));
+        let template = setup
+            .problems
+            .check(&settings.url_pattern.at, Template::compile(&settings.url_pattern, &scope));
+        let hosts = (settings.host.iter()).filter_map(|host| {
+            setup.problems.check(&host.at, Host::from_config(&shared.client, host))
+        });
         let hosts = Balancer::new(hosts);
         if blueprint.concurrent_calls > 1 && !method.is_safe() {
-            setup.problems.warn(&settings.at, format!("`concurrent_calls` has no effect: a {method} is sent once"));
+            setup.problems.warn(
+                &settings.at,
+                format!("`concurrent_calls` has no effect: a {method} is sent once"),
+            );
         }
         if blueprint.concurrent_calls > MAX_CONCURRENT_CALLS {
-            setup.problems.warn(&settings.at, format!("`concurrent_calls` is capped at {MAX_CONCURRENT_CALLS}"));
+            setup.problems.warn(
+                &settings.at,
+                format!("`concurrent_calls` is capped at {MAX_CONCURRENT_CALLS}"),
+            );
         }
         // A breaker's verdict is about these hosts, and does not carry over to others.
-        let breaker = (extra.breaker.as_ref())
-            .map(|breaker| setup.keep(&label, &(breaker.clone(), settings.host.clone()), || Breaker::new(breaker, &label)));
+        let breaker = (extra.breaker.as_ref()).map(|breaker| {
+            setup.keep(&label, &(breaker.clone(), settings.host.clone()), || {
+                Breaker::new(breaker, &label)
+            })
+        });
 
         let is_read = *settings.encoding != config::Encoding::NoOp;
         Self {
             name: settings.name.clone().or_else(|| settings.group.clone()),
             shadow_timeout: extra.proxy.shadow_timeout,
             template: template.unwrap_or_default(),
-            forwarding: Forwarding::new(blueprint, settings, is_read && !workshop.config.disable_compression),
+            forwarding: Forwarding::new(
+                blueprint,
+                settings,
+                is_read && !workshop.config.disable_compression,
+            ),
             plugins: workshop.plugins.attach(&extra.plugins, Place::Backend, setup),
             breaker,
             hosts,
@@ -105,13 +125,30 @@ impl Backend {
     }
 
     /// Returns at the reply's headers, with its body still to stream.
-    pub async fn pass_through(&self, request: &Request, body: Body, deadline: Instant) -> Result<Response, Fault> {
+    pub async fn pass_through(
+        &self,
+        request: &Request,
+        body: Body,
+        deadline: Instant,
+    ) -> Result<Response, Fault> {
         // The reply is not read, so the backend can answer HEAD itself.
         let is_head = request.method == Method::HEAD && self.method == Method::GET;
-        self.call(request, if is_head { &Method::HEAD } else { &self.method }, body, deadline, &Unread).await
+        self.call(
+            request,
+            if is_head { &Method::HEAD } else { &self.method },
+            body,
+            deadline,
+            &Unread,
+        )
+        .await
     }
 
-    pub async fn fetch(&self, request: &Request, body: Body, deadline: Instant) -> Result<Reply, Fault> {
+    pub async fn fetch(
+        &self,
+        request: &Request,
+        body: Body,
+        deadline: Instant,
+    ) -> Result<Reply, Fault> {
         self.call(request, &self.method, body, deadline, &self.decoder).await
     }
 
@@ -131,7 +168,9 @@ impl Backend {
             _ => self.attempt(request, method, body, deadline, reader).await,
         };
         match &result {
-            Err(fault) if fault.blames_backend() => tracing::warn!("{}: {}", self.label, OneLine(fault)),
+            Err(fault) if fault.blames_backend() => {
+                tracing::warn!("{}: {}", self.label, OneLine(fault))
+            }
             Err(fault) => tracing::debug!("{}: {}", self.label, OneLine(fault)),
             Ok(_) => {}
         }
@@ -178,7 +217,12 @@ impl Backend {
         if self.has_plugins() {
             answered = Box::pin(self.run_request_hooks(request, &mut outgoing)).await?;
         }
-        let permit = self.breaker.as_ref().filter(|_| answered.is_none()).map(|breaker| breaker.admit()).transpose()?;
+        let permit = self
+            .breaker
+            .as_ref()
+            .filter(|_| answered.is_none())
+            .map(|breaker| breaker.admit())
+            .transpose()?;
 
         let mut status = None;
         let exchange = async {
@@ -201,14 +245,20 @@ impl Backend {
         // The breaker judges the backend's own status, whatever plugins and the config made of it.
         if let Some(permit) = permit {
             permit.settle(match (&result, status) {
-                (Err(fault), _) if fault.blames_backend() && !matches!(fault, Fault::Status(_)) => Some(false),
+                (Err(fault), _) if fault.blames_backend() && !matches!(fault, Fault::Status(_)) => {
+                    Some(false)
+                }
                 (_, status) => status.map(|status| !status.is_server_error()),
             });
         }
         result
     }
 
-    async fn run_request_hooks(&self, request: &Request, outgoing: &mut Request) -> Result<Option<Box<Response>>, Fault> {
+    async fn run_request_hooks(
+        &self,
+        request: &Request,
+        outgoing: &mut Request,
+    ) -> Result<Option<Box<Response>>, Fault> {
         let rendered = outgoing.target.clone();
         let answered = self.plugins.on_request(outgoing).await?;
         // New parameters fill the pattern again, unless the plugin wrote the URL itself.
@@ -223,7 +273,11 @@ impl Backend {
 pub trait ReadReply: Sync {
     type Output: Send;
 
-    fn read(&self, response: Response, method: &Method) -> impl Future<Output = Result<Self::Output, Fault>> + Send;
+    fn read(
+        &self,
+        response: Response,
+        method: &Method,
+    ) -> impl Future<Output = Result<Self::Output, Fault>> + Send;
     fn is_success(output: &Self::Output) -> bool;
 }
 
@@ -232,7 +286,11 @@ struct Unread;
 impl ReadReply for Unread {
     type Output = Response;
 
-    fn read(&self, response: Response, _: &Method) -> impl Future<Output = Result<Response, Fault>> + Send {
+    fn read(
+        &self,
+        response: Response,
+        _: &Method,
+    ) -> impl Future<Output = Result<Response, Fault>> + Send {
         std::future::ready(Ok(response))
     }
 

@@ -80,7 +80,11 @@ impl Calls {
         }
     }
 
-    pub async fn pass_through(&self, request: &mut Request, deadline: Instant) -> Result<Response, Fault> {
+    pub async fn pass_through(
+        &self,
+        request: &mut Request,
+        deadline: Instant,
+    ) -> Result<Response, Fault> {
         self.prepare(request, Selection::All, deadline).await?;
         let body = request.body.share_or_take();
         self.backends[0].pass_through(request, body, deadline).await
@@ -103,17 +107,27 @@ impl Calls {
                 let body = request.body.share_or_take();
                 vec![only.fetch(request, body, deadline).await]
             }
-            _ if self.is_sequential => Box::pin(self.in_sequence(request, selection, deadline)).await,
+            _ if self.is_sequential => {
+                Box::pin(self.in_sequence(request, selection, deadline)).await
+            }
             backends => {
                 let chosen = backends.iter().filter(|backend| selection.includes(backend));
-                join_all(chosen.map(|backend| backend.fetch(request, copy_of_body(request), deadline))).await
+                join_all(
+                    chosen.map(|backend| backend.fetch(request, copy_of_body(request), deadline)),
+                )
+                .await
             }
         };
         self.combine(results, failure)
     }
 
     /// Does what must come before any call: nothing is sent for a request that cannot be served.
-    async fn prepare(&self, request: &mut Request, selection: Selection<'_>, deadline: Instant) -> Result<(), Fault> {
+    async fn prepare(
+        &self,
+        request: &mut Request,
+        selection: Selection<'_>,
+        deadline: Instant,
+    ) -> Result<(), Fault> {
         for backend in &self.backends {
             backend.check_claims(request)?;
             if backend.has_plugins() {
@@ -121,7 +135,8 @@ impl Calls {
             }
         }
         if request.body.as_whole().is_none() && self.needs_whole_body(request) {
-            let whole = timeout_at(deadline, request.body.buffer(self.max_body_bytes, Side::Client));
+            let whole =
+                timeout_at(deadline, request.body.buffer(self.max_body_bytes, Side::Client));
             Box::pin(whole).await.map_err(|_| Side::Client.was_too_slow("timeout"))??;
         }
         for shadow in self.shadows.iter().filter(|shadow| selection.includes(shadow)) {
@@ -138,18 +153,27 @@ impl Calls {
 
     fn mirror(&self, shadow: &Arc<Backend>, request: &Request) {
         let Ok(place) = self.shadow_places.clone().try_acquire_owned() else {
-            return tracing::debug!("{}: too many shadow calls at once; this one is dropped", shadow.label);
+            return tracing::debug!(
+                "{}: too many shadow calls at once; this one is dropped",
+                shadow.label
+            );
         };
         let (shadow, body) = (shadow.clone(), copy_of_body(request));
         let request = Request { context: Default::default(), ..request.without_body() };
         tokio::spawn(async move {
-            let _discarded = shadow.fetch(&request, body, Instant::now() + shadow.shadow_timeout).await;
+            let _discarded =
+                shadow.fetch(&request, body, Instant::now() + shadow.shadow_timeout).await;
             drop(place);
         });
     }
 
     /// Stops at the first step that fails.
-    async fn in_sequence(&self, request: &mut Request, selection: Selection<'_>, deadline: Instant) -> Vec<Result<Reply, Fault>> {
+    async fn in_sequence(
+        &self,
+        request: &mut Request,
+        selection: Selection<'_>,
+        deadline: Instant,
+    ) -> Vec<Result<Reply, Fault>> {
         let mut results = Vec::new();
         for (step, backend) in self.backends.iter().enumerate() {
             if !selection.includes(backend) {
@@ -166,7 +190,11 @@ impl Calls {
         results
     }
 
-    fn combine(&self, results: Vec<Result<Reply, Fault>>, failure: &mut Option<Fault>) -> Result<Merged, Fault> {
+    fn combine(
+        &self,
+        results: Vec<Result<Reply, Fault>>,
+        failure: &mut Option<Fault>,
+    ) -> Result<Merged, Fault> {
         let is_alone = self.backends.len() == 1;
         let mut status = StatusCode::OK;
         let (mut objects, mut faults) = (Vec::with_capacity(results.len()), Vec::new());
@@ -183,7 +211,8 @@ impl Calls {
             }
         }
         if objects.is_empty() && !faults.is_empty() {
-            let is_decisive = is_alone || self.is_sequential || faults.iter().all(Fault::blames_client);
+            let is_decisive =
+                is_alone || self.is_sequential || faults.iter().all(Fault::blames_client);
             return Err(if is_decisive { faults.swap_remove(0) } else { Fault::Several(faults) });
         }
         *failure = faults.into_iter().next();

@@ -34,9 +34,13 @@ impl Decoder {
             encoding: *backend.encoding,
             is_collection: backend.is_collection,
             shape: Shape::new(backend),
-            details_key: http.return_error_details.as_ref().map(|name| format!("error_{name}").as_str().into()),
+            details_key: http
+                .return_error_details
+                .as_ref()
+                .map(|name| format!("error_{name}").as_str().into()),
             returns_error_code: http.return_error_code,
-            needs_error_body: http.return_error_details.is_some() || config.extra_config.router.return_error_msg,
+            needs_error_body: http.return_error_details.is_some()
+                || config.extra_config.router.return_error_msg,
             compat: shared.compat,
             limits: shared.limits,
         }
@@ -44,7 +48,9 @@ impl Decoder {
 
     fn accepts(&self, status: StatusCode) -> bool {
         match self.compat {
-            Compat::Krakend if self.encoding != Encoding::NoOp => matches!(status.as_u16(), 200 | 201),
+            Compat::Krakend if self.encoding != Encoding::NoOp => {
+                matches!(status.as_u16(), 200 | 201)
+            }
             _ => status.is_success(),
         }
     }
@@ -55,15 +61,30 @@ impl Decoder {
 
     async fn read_error(&self, mut response: Response) -> Result<Reply, Fault> {
         let status = response.status;
-        let body = if self.needs_error_body { self.content(&mut response).await.unwrap_or_default() } else { Bytes::new() };
-        let passes_on = self.returns_error_code || (self.compat == Compat::Weir && status.is_client_error());
-        let error = ErrorReply { status, content_type: response.headers.remove(header::CONTENT_TYPE), body, passes_on };
+        let body = if self.needs_error_body {
+            self.content(&mut response).await.unwrap_or_default()
+        } else {
+            Bytes::new()
+        };
+        let passes_on =
+            self.returns_error_code || (self.compat == Compat::Weir && status.is_client_error());
+        let error = ErrorReply {
+            status,
+            content_type: response.headers.remove(header::CONTENT_TYPE),
+            body,
+            passes_on,
+        };
         let data = match &self.details_key {
             _ if self.encoding == Encoding::NoOp => Object::default(),
             Some(key) => Object::of(key.clone(), details(&error)),
             None => return Err(Fault::Status(error.into())),
         };
-        Ok(Reply { status: StatusCode::OK, data, failure: Some(Fault::Status(error.into())), unread: None })
+        Ok(Reply {
+            status: StatusCode::OK,
+            data,
+            failure: Some(Fault::Status(error.into())),
+            unread: None,
+        })
     }
 
     fn decode(&self, body: &Bytes) -> Result<Object, Fault> {
@@ -71,7 +92,8 @@ impl Decoder {
         if self.encoding == Encoding::String {
             return under(CONTENT, Json::text(&String::from_utf8_lossy(body)));
         }
-        let json = Json::parse(body, self.limits.max_nesting).map_err(|error| Fault::BadReply(error.to_string()))?;
+        let json = Json::parse(body, self.limits.max_nesting)
+            .map_err(|error| Fault::BadReply(error.to_string()))?;
         let takes_any = self.encoding == Encoding::SafeJson;
         match (json.kind(), json) {
             (_, Json::Object(object)) if takes_any || !self.is_collection => Ok(object),
@@ -80,8 +102,12 @@ impl Decoder {
             // Go writes an empty list or map as null.
             (Kind::Null, _) if self.is_collection => under(COLLECTION, Json::Array(Vec::new())),
             (Kind::Null, _) => Ok(Object::default()),
-            _ if self.is_collection => Err(Fault::BadReply("JSON that is not the array that is_collection expects".into())),
-            _ => Err(Fault::BadReply("JSON that is not an object; for an array, set is_collection".into())),
+            _ if self.is_collection => {
+                Err(Fault::BadReply("JSON that is not the array that is_collection expects".into()))
+            }
+            _ => Err(Fault::BadReply(
+                "JSON that is not an object; for an array, set is_collection".into(),
+            )),
         }
     }
 }
@@ -96,10 +122,20 @@ impl ReadReply for Decoder {
         }
         let body = self.content(&mut response).await?;
         if self.encoding == Encoding::NoOp {
-            return Ok(Reply { status, data: Object::default(), failure: None, unread: Some(body) });
+            return Ok(Reply {
+                status,
+                data: Object::default(),
+                failure: None,
+                unread: Some(body),
+            });
         }
-        let may_be_empty = self.encoding != Encoding::String && (self.compat == Compat::Weir || method == Method::HEAD);
-        let data = if may_be_empty && body.trim_ascii().is_empty() { Object::default() } else { self.decode(&body)? };
+        let may_be_empty = self.encoding != Encoding::String
+            && (self.compat == Compat::Weir || method == Method::HEAD);
+        let data = if may_be_empty && body.trim_ascii().is_empty() {
+            Object::default()
+        } else {
+            self.decode(&body)?
+        };
         Ok(Reply { status, data: self.shape.apply(data), failure: None, unread: None })
     }
 
@@ -110,7 +146,8 @@ impl ReadReply for Decoder {
 
 fn details(error: &ErrorReply) -> Json {
     let mut details = json!({"http_status_code": error.status.as_u16()});
-    let content_type = error.content_type.as_ref().map(|value| value.as_bytes()).unwrap_or_default();
+    let content_type =
+        error.content_type.as_ref().map(|value| value.as_bytes()).unwrap_or_default();
     for (key, text) in [("http_body", &error.body[..]), ("http_body_encoding", content_type)] {
         if !text.is_empty() {
             details[key] = String::from_utf8_lossy(text).into();

@@ -13,7 +13,8 @@ pub struct Entrance {
 
 impl Entrance {
     pub fn new(blueprint: &Blueprint, workshop: &mut Workshop) -> Self {
-        let plugins = workshop.plugins.attach(&blueprint.extra.plugins, blueprint.place, workshop.setup);
+        let plugins =
+            workshop.plugins.attach(&blueprint.extra.plugins, blueprint.place, workshop.setup);
         Self { plugins, timeout: blueprint.timeout }
     }
 

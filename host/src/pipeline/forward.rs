@@ -17,7 +17,11 @@ enum Allowed<T> {
 
 impl<T: AsRef<str> + Clone> Allowed<T> {
     fn of(list: &[T]) -> Self {
-        if list.iter().any(|item| item.as_ref() == WILDCARD) { Self::All } else { Self::Only(list.to_vec()) }
+        if list.iter().any(|item| item.as_ref() == WILDCARD) {
+            Self::All
+        } else {
+            Self::Only(list.to_vec())
+        }
     }
 
     /// A backend's list narrows nothing if it is empty.
@@ -48,7 +52,11 @@ impl Forwarding {
     pub fn new(blueprint: &Blueprint, backend: &config::Backend, asks_for_gzip: bool) -> Self {
         let by_default = [header::CONTENT_TYPE];
         Self {
-            headers: Allowed::of(if blueprint.input_headers.is_empty() { &by_default } else { blueprint.input_headers }),
+            headers: Allowed::of(if blueprint.input_headers.is_empty() {
+                &by_default
+            } else {
+                blueprint.input_headers
+            }),
             backend_headers: Allowed::narrowing(&backend.input_headers),
             query: Allowed::of(blueprint.input_query_strings),
             backend_query: Allowed::narrowing(&backend.input_query_strings),
@@ -64,14 +72,21 @@ impl Forwarding {
     }
 
     /// The filled pattern, then the allowed pairs of the query with their bytes and order.
-    pub fn target(&self, request: &Request, params: &Params, template: &Template) -> Result<PathAndQuery, Fault> {
+    pub fn target(
+        &self,
+        request: &Request,
+        params: &Params,
+        template: &Template,
+    ) -> Result<PathAndQuery, Fault> {
         let is_allowed = |pair: &&str| {
             let key = url::pair_key(pair);
             // Some servers also split pairs at `;`, which would let any key ride in on an allowed one.
             let hides_key = || pair.split(';').skip(1).any(|part| part.contains('='));
-            let is_open = matches!((&self.query, &self.backend_query), (Allowed::All, Allowed::All));
+            let is_open =
+                matches!((&self.query, &self.backend_query), (Allowed::All, Allowed::All));
             is_open
-                || (self.query.has(&*key) || request.edits.query_keys.iter().any(|added| *added == key))
+                || (self.query.has(&*key)
+                    || request.edits.query_keys.iter().any(|added| *added == key))
                     && self.backend_query.has(&*key)
                     && !hides_key()
         };
@@ -81,9 +96,14 @@ impl Forwarding {
     fn headers(&self, request: &Request) -> HeaderMap {
         let is_edited = |name: &HeaderName| request.edits.headers.contains(name);
         let is_replaced = |name: &HeaderName| {
-            (name == X_FORWARDED_FOR || name == X_FORWARDED_HOST || name == X_FORWARDED_VIA) && !is_edited(name)
+            (name == X_FORWARDED_FOR || name == X_FORWARDED_HOST || name == X_FORWARDED_VIA)
+                && !is_edited(name)
         };
-        let mut out = HeaderMap::with_capacity(if matches!(self.headers, Allowed::All) { request.headers.len() + 5 } else { 6 });
+        let mut out = HeaderMap::with_capacity(if matches!(self.headers, Allowed::All) {
+            request.headers.len() + 5
+        } else {
+            6
+        });
         for (name, value) in &request.headers {
             if (self.headers.has(name) || is_edited(name))
                 && self.backend_headers.has(name)
@@ -94,7 +114,8 @@ impl Forwarding {
             }
         }
 
-        let agent = if out.contains_key(header::USER_AGENT) { X_FORWARDED_VIA } else { header::USER_AGENT };
+        let agent =
+            if out.contains_key(header::USER_AGENT) { X_FORWARDED_VIA } else { header::USER_AGENT };
         let mut add = |name: HeaderName, value: &HeaderValue| {
             if self.backend_headers.has(&name) {
                 out.entry(name).or_insert_with(|| value.clone());
@@ -106,7 +127,8 @@ impl Forwarding {
             client.host.iter().for_each(|host| add(X_FORWARDED_HOST, host));
         }
         if self.asks_for_gzip {
-            out.entry(header::ACCEPT_ENCODING).or_insert(const { HeaderValue::from_static("gzip") });
+            out.entry(header::ACCEPT_ENCODING)
+                .or_insert(const { HeaderValue::from_static("gzip") });
         }
         out
     }

@@ -98,7 +98,12 @@ impl Pipeline {
         &self.entrance
     }
 
-    pub async fn run(&self, request: &mut Request, selection: Selection<'_>, render: &impl Render) -> Outcome {
+    pub async fn run(
+        &self,
+        request: &mut Request,
+        selection: Selection<'_>,
+        render: &impl Render,
+    ) -> Outcome {
         let mut failure = None;
         let mut response = match self.answer(request, selection, render, &mut failure).await {
             Ok(response) => response,

@@ -18,7 +18,11 @@ impl Overlay {
     }
 
     /// A fault that the data hides is still left in `failure`.
-    pub fn apply(&self, merged: Result<Merged, Fault>, failure: &mut Option<Fault>) -> Result<Merged, Fault> {
+    pub fn apply(
+        &self,
+        merged: Result<Merged, Fault>,
+        failure: &mut Option<Fault>,
+    ) -> Result<Merged, Fault> {
         let is_complete = merged.as_ref().is_ok_and(|merged| merged.is_complete);
         let has_errored = merged.is_err() || failure.is_some();
         let applies = match self.strategy {
@@ -29,7 +33,9 @@ impl Overlay {
             StaticStrategy::Incomplete => !is_complete,
         };
         let (status, data) = match merged {
-            Ok(Merged { status: StatusCode::NO_CONTENT, data, .. }) if applies => (StatusCode::OK, data),
+            Ok(Merged { status: StatusCode::NO_CONTENT, data, .. }) if applies => {
+                (StatusCode::OK, data)
+            }
             Ok(merged) if applies => (merged.status, merged.data),
             Err(fault) if applies && !fault.blames_client() => {
                 *failure = Some(fault);

@@ -28,9 +28,16 @@ impl Shape {
             (allow, _) => Some(Filter::Allow(Fields::of(allow))),
         };
         // KrakenD cuts a new name at its first dot.
-        let rename = |(old, new): &(String, String)| (old.as_str().into(), new.split('.').next().unwrap_or("").into());
+        let rename = |(old, new): &(String, String)| {
+            (old.as_str().into(), new.split('.').next().unwrap_or("").into())
+        };
         Self {
-            target: backend.target.iter().flat_map(|path| path.split('.')).map(Into::into).collect(),
+            target: backend
+                .target
+                .iter()
+                .flat_map(|path| path.split('.'))
+                .map(Into::into)
+                .collect(),
             filter,
             mapping: backend.mapping.0.iter().map(rename).collect(),
             group: backend.group.as_deref().map(Into::into),
@@ -79,7 +86,8 @@ impl Fields {
     }
 
     fn add(&mut self, path: &str) {
-        let (name, rest) = path.split_once('.').map_or((path, None), |(name, rest)| (name, Some(rest)));
+        let (name, rest) =
+            path.split_once('.').map_or((path, None), |(name, rest)| (name, Some(rest)));
         let index = self.0.iter().position(|(key, _)| key.as_str() == name).unwrap_or_else(|| {
             self.0.push((name.into(), Some(Self::default())));
             self.0.len() - 1
@@ -162,16 +170,20 @@ mod tests {
     fn denied(value: &Value, paths: &[&str]) -> Value {
         match value {
             Value::Array(items) => items.iter().map(|item| denied(item, paths)).collect(),
-            Value::Object(members) => (members.iter().filter(|(key, _)| !paths.contains(&key.as_str())))
-                .map(|(key, value)| (key.clone(), denied(value, &below(paths, key))))
-                .collect(),
+            Value::Object(members) => {
+                (members.iter().filter(|(key, _)| !paths.contains(&key.as_str())))
+                    .map(|(key, value)| (key.clone(), denied(value, &below(paths, key))))
+                    .collect()
+            }
             scalar => scalar.clone(),
         }
     }
 
     fn has_content(original: &Value, paths: &[&str]) -> bool {
         match original {
-            Value::Array(items) => items.is_empty() || items.iter().any(|item| has_content(item, paths)),
+            Value::Array(items) => {
+                items.is_empty() || items.iter().any(|item| has_content(item, paths))
+            }
             Value::Object(_) => allowed(original, paths) != json!({}),
             _ => false,
         }
@@ -180,18 +192,29 @@ mod tests {
     fn allowed(value: &Value, paths: &[&str]) -> Value {
         let member = |(key, value): (&String, &Value)| match below(paths, key) {
             _ if paths.contains(&key.as_str()) => Some((key.clone(), value.clone())),
-            inner => (!inner.is_empty() && has_content(value, &inner)).then(|| (key.clone(), allowed(value, &inner))),
+            inner => (!inner.is_empty() && has_content(value, &inner))
+                .then(|| (key.clone(), allowed(value, &inner))),
         };
         match value {
-            Value::Array(items) => items.iter().filter(|it| it.is_object() || it.is_array()).map(|it| allowed(it, paths)).collect(),
+            Value::Array(items) => items
+                .iter()
+                .filter(|it| it.is_object() || it.is_array())
+                .map(|it| allowed(it, paths))
+                .collect(),
             _ => value.as_object().unwrap().iter().filter_map(member).collect(),
         }
     }
 
     #[test]
     fn fields_can_swap_names() {
-        let shape = Shape { mapping: vec![("a".into(), "b".into()), ("b".into(), "a".into())], ..Shape::default() };
-        assert_eq!(model(&Json::Object(shape.apply(object(&json!({"a": 1, "b": 2}))))), json!({"a": 2, "b": 1}));
+        let shape = Shape {
+            mapping: vec![("a".into(), "b".into()), ("b".into(), "a".into())],
+            ..Shape::default()
+        };
+        assert_eq!(
+            model(&Json::Object(shape.apply(object(&json!({"a": 1, "b": 2}))))),
+            json!({"a": 2, "b": 1})
+        );
     }
 
     proptest! {

@@ -21,7 +21,11 @@ pub struct TemplateScope<'a> {
 
 impl<'a> TemplateScope<'a> {
     pub fn of(blueprint: &Blueprint<'a>, earlier_steps: Option<usize>) -> Self {
-        Self { params: blueprint.params, earlier_steps, has_plugins: !blueprint.extra.plugins.is_empty() }
+        Self {
+            params: blueprint.params,
+            earlier_steps,
+            has_plugins: !blueprint.extra.plugins.is_empty(),
+        }
     }
 }
 
@@ -43,8 +47,10 @@ enum Piece {
 impl Template {
     pub fn compile(pattern: &str, scope: &TemplateScope) -> Result<Self, String> {
         let (path, query) = pattern.split_once('?').unwrap_or((pattern, ""));
-        let (path, takes_rest) = path.strip_suffix("/*").map_or((path, false), |start| (&path[..=start.len()], true));
-        let mut template = Self { path: pieces(path, scope)?, query: pieces(query, scope)?, fixed: None };
+        let (path, takes_rest) =
+            path.strip_suffix("/*").map_or((path, false), |start| (&path[..=start.len()], true));
+        let mut template =
+            Self { path: pieces(path, scope)?, query: pieces(query, scope)?, fixed: None };
         if takes_rest {
             if !scope.params.iter().any(|name| &**name == Params::REST) {
                 return Err("a final `/*` needs an endpoint that ends in `/*`".into());
@@ -55,7 +61,8 @@ impl Template {
             return Err("a path cannot have a `.` or `..` segment".into());
         }
         if !takes_rest && !pattern.contains('{') {
-            let fixed = template.render(&Request::default(), &Params::default(), std::iter::empty());
+            let fixed =
+                template.render(&Request::default(), &Params::default(), std::iter::empty());
             template.fixed = Some(fixed.map_err(|fault| fault.to_string())?);
         }
         Ok(template)
@@ -69,16 +76,25 @@ impl Template {
     }
 
     /// `pairs` follow the pattern's own query.
-    pub fn render<'a>(&self, request: &Request, params: &Params, pairs: impl Iterator<Item = &'a str>) -> Result<PathAndQuery, Fault> {
+    pub fn render<'a>(
+        &self,
+        request: &Request,
+        params: &Params,
+        pairs: impl Iterator<Item = &'a str>,
+    ) -> Result<PathAndQuery, Fault> {
         let mut pairs = pairs.peekable();
-        if let Some(fixed) = self.fixed.as_ref().filter(|_| pairs.peek().is_none() && !request.edits.path) {
+        if let Some(fixed) =
+            self.fixed.as_ref().filter(|_| pairs.peek().is_none() && !request.edits.path)
+        {
             return Ok(fixed.clone());
         }
         let mut target = String::with_capacity(64 + request.target.as_str().len());
         if request.edits.path {
             target.push_str(request.path());
         } else {
-            self.path.iter().try_for_each(|piece| piece.write(request, params, Landing::Path, &mut target))?;
+            self.path
+                .iter()
+                .try_for_each(|piece| piece.write(request, params, Landing::Path, &mut target))?;
             if url::has_dot_segment(&target) {
                 return Err(self.dot_segment_fault());
             }
@@ -86,14 +102,17 @@ impl Template {
         let mut separator = '?';
         if !self.query.is_empty() {
             target.push(std::mem::replace(&mut separator, '&'));
-            self.query.iter().try_for_each(|piece| piece.write(request, params, Landing::Query, &mut target))?;
+            self.query
+                .iter()
+                .try_for_each(|piece| piece.write(request, params, Landing::Query, &mut target))?;
         }
         for pair in pairs {
             target.push(std::mem::replace(&mut separator, '&'));
             target.push_str(pair);
         }
-        PathAndQuery::from_maybe_shared(bytes::Bytes::from(target))
-            .map_err(|error| Fault::bad_request(format!("the backend's URL would be invalid: {error}")))
+        PathAndQuery::from_maybe_shared(bytes::Bytes::from(target)).map_err(|error| {
+            Fault::bad_request(format!("the backend's URL would be invalid: {error}"))
+        })
     }
 
     fn dot_segment_fault(&self) -> Fault {
@@ -134,23 +153,37 @@ impl Piece {
         if let Some(claim) = name.strip_prefix("JWT.") {
             return Ok(Self::Claim(claim.to_owned()));
         }
-        if name.strip_prefix("resp").is_some_and(|rest| rest.starts_with(|letter: char| letter.is_ascii_digit())) {
+        if name
+            .strip_prefix("resp")
+            .is_some_and(|rest| rest.starts_with(|letter: char| letter.is_ascii_digit()))
+        {
             return match StepValue::parse(name, scope.earlier_steps)? {
-                value if value.path.is_empty() => Err(format!("{{{name}}} needs a field, as in {{{name}_id}}")),
+                value if value.path.is_empty() => {
+                    Err(format!("{{{name}}} needs a field, as in {{{name}_id}}"))
+                }
                 value => Ok(Self::Step(value)),
             };
         }
         match suggestion(name, scope.params.iter().map(|param| &**param)) {
             hint if hint.is_empty() && scope.has_plugins => Ok(Self::Param(name.into())),
-            hint => Err(format!("the endpoint has no placeholder {{{}}}{hint}", name.escape_debug())),
+            hint => {
+                Err(format!("the endpoint has no placeholder {{{}}}{hint}", name.escape_debug()))
+            }
         }
     }
 
-    fn write(&self, request: &Request, params: &Params, landing: Landing, target: &mut String) -> Result<(), Fault> {
+    fn write(
+        &self,
+        request: &Request,
+        params: &Params,
+        landing: Landing,
+        target: &mut String,
+    ) -> Result<(), Fault> {
         match self {
             Self::Literal(text) => target.push_str(text),
             Self::Param(name) => {
-                let as_sent = params.encoded(name).ok_or_else(|| Fault::MissingValue(name.clone()))?;
+                let as_sent =
+                    params.encoded(name).ok_or_else(|| Fault::MissingValue(name.clone()))?;
                 match landing {
                     Landing::Path => target.push_str(as_sent),
                     Landing::Query => target.push_str(&url::encode(&url::decode_bytes(as_sent))),
@@ -158,7 +191,8 @@ impl Piece {
             }
             Self::Claim(name) => target.push_str(&url::encode(&claim(request, name)?)),
             Self::Step(value) => {
-                let text = value.text(request).ok_or_else(|| Fault::MissingValue(value.name.clone()))?;
+                let text =
+                    value.text(request).ok_or_else(|| Fault::MissingValue(value.name.clone()))?;
                 target.push_str(&url::encode(&text));
             }
         }
@@ -167,8 +201,14 @@ impl Piece {
 }
 
 fn claim(request: &Request, name: &str) -> Result<String, Fault> {
-    let text = request.claims.as_ref().and_then(|claims| as_text(claims.get(name)?)).filter(|text| !text.is_empty());
-    text.ok_or_else(|| Fault::refused(StatusCode::UNAUTHORIZED, format!("the token has no {name} claim")))
+    let text = request
+        .claims
+        .as_ref()
+        .and_then(|claims| as_text(claims.get(name)?))
+        .filter(|text| !text.is_empty());
+    text.ok_or_else(|| {
+        Fault::refused(StatusCode::UNAUTHORIZED, format!("the token has no {name} claim"))
+    })
 }
 
 /// A scalar, or an array of them joined by commas.
@@ -189,7 +229,8 @@ pub struct StepValue {
 
 impl StepValue {
     pub fn parse(name: &str, earlier_steps: Option<usize>) -> Result<Self, String> {
-        let (step, path) = name.split_once('_').map_or((name, None), |(step, path)| (step, Some(path)));
+        let (step, path) =
+            name.split_once('_').map_or((name, None), |(step, path)| (step, Some(path)));
         let step = step.strip_prefix("resp").and_then(|number| number.parse().ok());
         let shown = name.escape_debug();
         match (step, earlier_steps) {
@@ -199,7 +240,8 @@ impl StepValue {
                 Err(format!("{{{shown}}} names step {step}, which has not answered by then"))
             }
             (Some(step), _) => {
-                let path = path.into_iter().flat_map(|path| path.split('.')).map(Into::into).collect();
+                let path =
+                    path.into_iter().flat_map(|path| path.split('.')).map(Into::into).collect();
                 Ok(Self { name: name.into(), step, path })
             }
         }
@@ -211,7 +253,9 @@ impl StepValue {
 
     /// Makes it a parameter of the request. A bare `respN` is the `unread` body of a `no-op` step.
     pub fn propagate(&self, request: &mut Request, unread: Option<&[u8]>) {
-        let whole = unread.filter(|_| self.path.is_empty()).map(|body| String::from_utf8_lossy(body).into_owned());
+        let whole = unread
+            .filter(|_| self.path.is_empty())
+            .map(|body| String::from_utf8_lossy(body).into_owned());
         if let Some(text) = whole.or_else(|| self.text(request)) {
             request.params.set(self.name.clone(), &text);
         }
@@ -226,11 +270,17 @@ mod tests {
     use crate::json::Object;
 
     fn compile(pattern: &str) -> Result<Template, String> {
-        Template::compile(pattern, &TemplateScope { params: &["id".into()], earlier_steps: Some(1), has_plugins: false })
+        Template::compile(
+            pattern,
+            &TemplateScope { params: &["id".into()], earlier_steps: Some(1), has_plugins: false },
+        )
     }
 
     fn render(template: &Template, value: Json) -> Result<PathAndQuery, Fault> {
-        let request = Request { earlier: vec![Some(Object::of("v".into(), value).into())], ..Request::default() };
+        let request = Request {
+            earlier: vec![Some(Object::of("v".into(), value).into())],
+            ..Request::default()
+        };
         let params = Params::from_encoded([("id".into(), "a%2Fb&c".into())].into_iter());
         template.render(&request, &params, ["z=1"].into_iter())
     }

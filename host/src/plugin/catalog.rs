@@ -70,7 +70,8 @@ impl Catalog {
             let loaded = compile(name, settings, setup).map(|compiled| (compiled, grants));
             (name.clone(), Entry { settings: settings.clone(), loaded, pools: HashMap::new() })
         };
-        let mut catalog = Self { entries: config.plugins.0.0.iter().map(entry).collect(), at_root: Vec::new() };
+        let mut catalog =
+            Self { entries: config.plugins.0.0.iter().map(entry).collect(), at_root: Vec::new() };
         for attachment in &config.extra_config.plugins {
             let pool = catalog.pool(attachment, setup);
             catalog.at_root.extend(pool.map(|pool| (pool, attachment.0.at.clone(), false)));
@@ -80,9 +81,12 @@ impl Catalog {
 
     /// The plugins of one place: the root's that have a hook for it, unless it is a backend, then its own.
     pub fn attach(&mut self, attachments: &[Attachment], place: Place, setup: &mut Setup) -> Chain {
-        let fits = |pool: &Pool| Hook::ALL.into_iter().any(|hook| place.runs(hook) && pool.has(hook));
+        let fits =
+            |pool: &Pool| Hook::ALL.into_iter().any(|hook| place.runs(hook) && pool.has(hook));
         let mut chain = Chain::default();
-        for (pool, _, is_used) in self.at_root.iter_mut().filter(|(pool, ..)| place != Place::Backend && fits(pool)) {
+        for (pool, _, is_used) in
+            self.at_root.iter_mut().filter(|(pool, ..)| place != Place::Backend && fits(pool))
+        {
             *is_used = true;
             chain.0.push(pool.clone());
         }
@@ -90,7 +94,8 @@ impl Catalog {
             match self.pool(attachment, setup) {
                 Some(pool) if fits(&pool) => chain.0.push(pool),
                 Some(pool) => {
-                    let message = format!("plugin `{}` has no hook for {}", pool.name(), place.describe());
+                    let message =
+                        format!("plugin `{}` has no hook for {}", pool.name(), place.describe());
                     setup.problems.error(&attachment.0.at, message);
                 }
                 None => {}
@@ -102,38 +107,61 @@ impl Catalog {
     /// Reports plugins that would never run.
     pub fn finish(mut self, setup: &mut Setup) {
         for (pool, at, _) in self.at_root.iter().filter(|(.., is_used)| !is_used) {
-            setup.problems.error(at, format!("plugin `{}` has no hook for any endpoint or agent here", pool.name()));
+            setup.problems.error(
+                at,
+                format!("plugin `{}` has no hook for any endpoint or agent here", pool.name()),
+            );
         }
         for (name, entry) in self.entries.iter_mut().filter(|(_, entry)| entry.pools.is_empty()) {
-            setup.problems.warn(&entry.settings.at, "no `plugin/wasm` names this plugin, so it never runs");
+            setup
+                .problems
+                .warn(&entry.settings.at, "no `plugin/wasm` names this plugin, so it never runs");
             entry.pool(name, None, setup);
         }
     }
 
-    fn pool(&mut self, Attachment(attachment): &Attachment, setup: &mut Setup) -> Option<Arc<Pool>> {
+    fn pool(
+        &mut self,
+        Attachment(attachment): &Attachment,
+        setup: &mut Setup,
+    ) -> Option<Arc<Pool>> {
         let name = &attachment.name;
         match self.entries.get_mut(name) {
             Some(entry) => entry.pool(name, attachment.config.as_ref(), setup),
             None => {
                 let hint = suggestion(name, self.entries.keys().map(String::as_str));
-                setup.problems.refuse(&attachment.at, format!("`plugins` has no plugin {name:?}{hint}"))
+                setup
+                    .problems
+                    .refuse(&attachment.at, format!("`plugins` has no plugin {name:?}{hint}"))
             }
         }
     }
 }
 
 impl Entry {
-    fn pool(&mut self, name: &str, config: Option<&Located<Json>>, setup: &mut Setup) -> Option<Arc<Pool>> {
+    fn pool(
+        &mut self,
+        name: &str,
+        config: Option<&Located<Json>>,
+        setup: &mut Setup,
+    ) -> Option<Arc<Pool>> {
         let config = config.or(self.settings.config.as_ref());
         let json = config.map_or_else(|| "{}".into(), |config| config.to_string());
         let configure = |json: &String| {
             let (compiled, grants) = self.loaded.clone()?;
             let pool = Pool::new(compiled, grants, json.as_str().into(), self.settings.on_error);
             let pool = Handle::current().block_on(pool).map_err(|failure| match failure {
-                Failure::Returned(reason) => format!("plugin `{name}` refuses its settings: {}", OneLine(reason)),
-                Failure::Trapped(cause) => format!("plugin `{name}` failed to start: {}", OneLine(cause)),
+                Failure::Returned(reason) => {
+                    format!("plugin `{name}` refuses its settings: {}", OneLine(reason))
+                }
+                Failure::Trapped(cause) => {
+                    format!("plugin `{name}` failed to start: {}", OneLine(cause))
+                }
             });
-            setup.problems.check(config.map_or(&self.settings.at, |config| &config.at), pool).map(Arc::new)
+            setup
+                .problems
+                .check(config.map_or(&self.settings.at, |config| &config.at), pool)
+                .map(Arc::new)
         };
         self.pools.entry(json).or_insert_with_key(configure).clone()
     }
@@ -141,22 +169,38 @@ impl Entry {
 
 fn compile(name: &str, settings: &config::Plugin, setup: &mut Setup) -> Option<Arc<Compiled>> {
     let bytes = setup.read_beside_config(&settings.path)?;
-    let sha256: String = digest(&SHA256, &bytes).as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+    let sha256: String =
+        digest(&SHA256, &bytes).as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
     let file = settings.path.display();
     if let Some(pin) = settings.sha256.as_ref().filter(|pin| !pin.eq_ignore_ascii_case(&sha256)) {
-        return setup.problems.refuse(&pin.at, format!("plugin `{name}` is pinned, but the sha256 of {file} is {sha256}"));
+        return setup.problems.refuse(
+            &pin.at,
+            format!("plugin `{name}` is pinned, but the sha256 of {file} is {sha256}"),
+        );
     }
     setup.try_keep(&sha256, &(), |setup| {
         let compiled = Runtime::get().and_then(|runtime| runtime.compile(&bytes));
-        let explain = |error| format!("plugin `{name}` cannot be loaded from {file}: {}", OneLine(format!("{error:#}")));
+        let explain = |error| {
+            format!(
+                "plugin `{name}` cannot be loaded from {file}: {}",
+                OneLine(format!("{error:#}"))
+            )
+        };
         setup.problems.check(&settings.path.at, compiled.map_err(explain))
     })
 }
 
-fn grants(name: &str, settings: &config::Plugin, shared: &Shared, setup: &mut Setup) -> Arc<Grants> {
+fn grants(
+    name: &str,
+    settings: &config::Plugin,
+    shared: &Shared,
+    setup: &mut Setup,
+) -> Arc<Grants> {
     let origin = |host: &config::Host| {
         let origin = match host.scheme.as_str() {
-            scheme @ ("http" | "https") if host.is_plain() => Origin::new(&host.authority, scheme == "https"),
+            scheme @ ("http" | "https") if host.is_plain() => {
+                Origin::new(&host.authority, scheme == "https")
+            }
             _ => Err("expected an origin: http:// or https://, a host and an optional port".into()),
         };
         setup.problems.check(&host.at, origin)

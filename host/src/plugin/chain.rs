@@ -9,7 +9,10 @@ use std::sync::Arc;
 use super::Hook;
 use super::pool::Pool;
 use super::scene::Scene;
-use crate::message::{Context, Credentials, Delivery, Disposition, Envelope, Fault, Peer, Request, Response, SocketAction};
+use crate::message::{
+    Context, Credentials, Delivery, Disposition, Envelope, Fault, Peer, Request, Response,
+    SocketAction,
+};
 
 #[derive(Clone, Default)]
 pub struct Chain(pub(super) Vec<Arc<Pool>>);
@@ -47,7 +50,8 @@ impl Chain {
     /// Returns the reply of a plugin that answers by itself.
     pub async fn on_request(&self, request: &mut Request) -> Result<Option<Box<Response>>, Fault> {
         for pool in self.with(Hook::Request) {
-            let decision = pool.call(Hook::Request, |scene| swap(&mut scene.request, request)).await?;
+            let decision =
+                pool.call(Hook::Request, |scene| swap(&mut scene.request, request)).await?;
             if decision.response.is_some() {
                 return Ok(decision.response);
             }
@@ -75,7 +79,11 @@ impl Chain {
     }
 
     /// The handshake's context becomes the socket's.
-    pub async fn on_socket_open(&self, peer: &mut Peer, handshake: &mut Request) -> Result<SocketOutcome, Fault> {
+    pub async fn on_socket_open(
+        &self,
+        peer: &mut Peer,
+        handshake: &mut Request,
+    ) -> Result<SocketOutcome, Fault> {
         let exchange = |scene: &mut Scene| {
             swap(&mut scene.peer, peer);
             swap(&mut scene.request, handshake);
@@ -125,14 +133,20 @@ impl Chain {
     }
 
     /// Every plugin hears of it, whatever the others do.
-    pub async fn on_socket_close(&self, peer: &mut Peer, context: &mut Context, code: u16) -> Vec<SocketAction> {
+    pub async fn on_socket_close(
+        &self,
+        peer: &mut Peer,
+        context: &mut Context,
+        code: u16,
+    ) -> Vec<SocketAction> {
         let mut actions = Vec::new();
         for pool in self.with(Hook::SocketClose).rev() {
             let exchange = |scene: &mut Scene| {
                 swap_socket(scene, peer, context);
                 scene.close_code = code;
             };
-            actions.extend(pool.call(Hook::SocketClose, exchange).await.unwrap_or_default().actions);
+            actions
+                .extend(pool.call(Hook::SocketClose, exchange).await.unwrap_or_default().actions);
         }
         actions
     }
@@ -161,13 +175,18 @@ impl Chain {
     }
 
     /// Runs hooks until one ends the event.
-    async fn on_socket_event(&self, hook: Hook, mut exchange: impl FnMut(&mut Scene)) -> Result<SocketOutcome, Fault> {
+    async fn on_socket_event(
+        &self,
+        hook: Hook,
+        mut exchange: impl FnMut(&mut Scene),
+    ) -> Result<SocketOutcome, Fault> {
         let mut actions = Vec::new();
         for pool in self.with(hook) {
             let decision = pool.call(hook, &mut exchange).await?;
             actions.extend(decision.actions);
             if decision.discards || decision.response.is_some() || decision.refusal.is_some() {
-                let (discards, response, refusal) = (decision.discards, decision.response, decision.refusal);
+                let (discards, response, refusal) =
+                    (decision.discards, decision.response, decision.refusal);
                 return Ok(SocketOutcome { actions, discards, response, refusal });
             }
         }

@@ -57,11 +57,13 @@ impl Hook {
 
 /// The interface that an import or export names, if it is one of the contract's.
 pub(super) fn interface_of(name: &str) -> Result<Option<&str>, String> {
-    let Some(rest) = name.strip_prefix(PACKAGE).and_then(|rest| rest.strip_prefix('/')) else { return Ok(None) };
+    let Some(rest) = name.strip_prefix(PACKAGE).and_then(|rest| rest.strip_prefix('/')) else {
+        return Ok(None);
+    };
     match rest.split_once('@').unwrap_or((rest, "")) {
         (interface, version) if version.starts_with(TRACK) => Ok(Some(interface)),
-        (_, version) => {
-            Err(format!("it was built for WIT version {PACKAGE}@{version}, and this gateway has {PACKAGE}@{VERSION}"))
-        }
+        (_, version) => Err(format!(
+            "it was built for WIT version {PACKAGE}@{version}, and this gateway has {PACKAGE}@{VERSION}"
+        )),
     }
 }

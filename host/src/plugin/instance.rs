@@ -46,7 +46,12 @@ pub struct Instance {
 
 impl Instance {
     /// Instantiates and configures, within the limits of one call that began at `started`.
-    pub async fn new(compiled: &Compiled, grants: &Arc<Grants>, settings: &Arc<str>, started: Instant) -> Result<Self, Failure> {
+    pub async fn new(
+        compiled: &Compiled,
+        grants: &Arc<Grants>,
+        settings: &Arc<str>,
+        started: Instant,
+    ) -> Result<Self, Failure> {
         let mut store = Store::new(compiled.linked.engine(), State::new(grants.clone()));
         store.limiter(|state| &mut state.meter);
         store.epoch_deadline_callback(|mut store| store.data_mut().meter.on_tick());
@@ -70,20 +75,26 @@ impl Instance {
     }
 
     pub async fn call(&mut self, hook: Hook, started: Instant) -> Result<(), Failure> {
-        let Some((_, export)) = self.exports.iter().find(|(exported, _)| *exported == hook) else { return Ok(()) };
+        let Some((_, export)) = self.exports.iter().find(|(exported, _)| *exported == hook) else {
+            return Ok(());
+        };
         let store = &mut self.store;
         store.set_epoch_deadline(1);
         let deadline = store.data_mut().begin_call(hook, started);
         let call = async {
             match export {
-                Export::Configure(function) => call(function, store, (self.settings.to_string(),)).await,
+                Export::Configure(function) => {
+                    call(function, store, (self.settings.to_string(),)).await
+                }
                 Export::Request(function) => call(function, store, (lent(),)).await,
                 Export::Response(function) => call(function, store, (lent(), lent())).await,
                 Export::SocketOpen(function) => call(function, store, (lent(), lent())).await,
                 Export::SessionOpen(function) => call(function, store, (lent(), lent())).await,
                 Export::ClientMessage(function) => call(function, store, (lent(), lent())).await,
                 Export::BackendMessage(function) => call(function, store, (lent(),)).await,
-                Export::SocketClose(function) => call(function, store, (lent(), store.data().scene.close_code)).await,
+                Export::SocketClose(function) => {
+                    call(function, store, (lent(), store.data().scene.close_code)).await
+                }
                 Export::Delivery(function) => call(function, store, (lent(),)).await,
             }
         };
@@ -105,7 +116,10 @@ async fn call<Arguments: ComponentNamedList + Lower + Send + Sync + 'static>(
     Ok(function.call_async(store, arguments).await?.0)
 }
 
-async fn instantiate(compiled: &Compiled, store: &mut Store<State>) -> wasmtime::Result<Vec<(Hook, Export)>> {
+async fn instantiate(
+    compiled: &Compiled,
+    store: &mut Store<State>,
+) -> wasmtime::Result<Vec<(Hook, Export)>> {
     let instance = compiled.linked.instantiate_async(&mut *store).await?;
     let typed = |(hook, index): &(Hook, _)| {
         let store = &mut *store;
@@ -133,11 +147,13 @@ fn explain<T>(result: Option<wasmtime::Result<T>>, state: &mut State) -> Result<
             return Ok(value);
         }
         None => Exceeded::Time(wall_time(&state.grants.limits)).to_string(),
-        Some(Err(error)) => match (error.downcast_ref::<Exceeded>(), error.downcast_ref::<Trap>()) {
-            (Some(exceeded), _) => exceeded.to_string(),
-            (_, Some(trap)) => trap.to_string(),
-            _ => error.root_cause().to_string(),
-        },
+        Some(Err(error)) => {
+            match (error.downcast_ref::<Exceeded>(), error.downcast_ref::<Trap>()) {
+                (Some(exceeded), _) => exceeded.to_string(),
+                (_, Some(trap)) => trap.to_string(),
+                _ => error.root_cause().to_string(),
+            }
+        }
     };
     Err(Failure::Trapped(match state.take_last_words().trim() {
         "" => cause,

@@ -73,7 +73,9 @@ impl Meter {
     }
 
     pub fn memory_limit(&self) -> usize {
-        self.limits.memory.map_or(DEFAULT_MEMORY + self.body_bytes * MEMORY_PER_BODY_BYTE, |limit| limit.0)
+        self.limits
+            .memory
+            .map_or(DEFAULT_MEMORY + self.body_bytes * MEMORY_PER_BODY_BYTE, |limit| limit.0)
     }
 
     pub fn allow_for_body(&mut self, length: usize) {
@@ -89,7 +91,11 @@ impl Meter {
     }
 
     /// Waits up to `limit` for something whose slowness is not the plugin's, with its clock stopped.
-    pub async fn off_the_clock<T>(&mut self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn off_the_clock<T>(
+        &mut self,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
         let started = Instant::now();
         *self.deadline.0.lock() += limit;
         let result = tokio::time::timeout(limit, work).await.ok();
@@ -103,7 +109,10 @@ impl Meter {
         if !std::mem::take(&mut self.has_waited) {
             self.cpu += TICK;
         }
-        let limit = self.limits.cpu.unwrap_or(DEFAULT_CPU + CPU_PER_BODY_BYTE.mul_f64(self.body_bytes as f64));
+        let limit = self
+            .limits
+            .cpu
+            .unwrap_or(DEFAULT_CPU + CPU_PER_BODY_BYTE.mul_f64(self.body_bytes as f64));
         if self.cpu > limit.max(TICK) {
             return Err(Exceeded::Cpu(limit).into());
         }
@@ -133,7 +142,12 @@ impl Deadline {
 }
 
 impl ResourceLimiter for Meter {
-    fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+    fn memory_growing(
+        &mut self,
+        current: usize,
+        desired: usize,
+        _: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         let in_all = self.memory.saturating_add(desired - current);
         if in_all > self.memory_limit() {
             return Err(Exceeded::Memory(self.memory_limit()).into());
@@ -142,7 +156,12 @@ impl ResourceLimiter for Meter {
         Ok(true)
     }
 
-    fn table_growing(&mut self, _: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+    fn table_growing(
+        &mut self,
+        _: usize,
+        desired: usize,
+        _: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         Ok(desired <= MAX_TABLE_ELEMENTS)
     }
 

@@ -5,8 +5,8 @@
 
 mod catalog;
 mod chain;
-mod host;
 mod hook;
+mod host;
 mod instance;
 mod limits;
 mod pool;

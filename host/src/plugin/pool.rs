@@ -31,10 +31,22 @@ pub struct Pool {
 
 impl Pool {
     /// Makes the first instance, which shows whether the plugin accepts its settings.
-    pub async fn new(compiled: Arc<Compiled>, grants: Arc<Grants>, settings: Arc<str>, on_error: OnError) -> Result<Self, Failure> {
+    pub async fn new(
+        compiled: Arc<Compiled>,
+        grants: Arc<Grants>,
+        settings: Arc<str>,
+        on_error: OnError,
+    ) -> Result<Self, Failure> {
         let first = Instance::new(&compiled, &grants, &settings, Instant::now()).await?;
         let places = Semaphore::new(grants.limits.instances.clamp(1, Semaphore::MAX_PERMITS));
-        Ok(Self { compiled, grants, settings, on_error, idle: Mutex::new(vec![Box::new(first)]), places })
+        Ok(Self {
+            compiled,
+            grants,
+            settings,
+            on_error,
+            idle: Mutex::new(vec![Box::new(first)]),
+            places,
+        })
     }
 
     pub fn name(&self) -> &Arc<str> {
@@ -48,7 +60,11 @@ impl Pool {
     /// Runs one hook. `exchange` swaps the caller's values with the scene's, before and after.
     ///
     /// If this future is dropped, those values go with it.
-    pub async fn call(&self, hook: Hook, mut exchange: impl FnMut(&mut Scene)) -> Result<Decision, Fault> {
+    pub async fn call(
+        &self,
+        hook: Hook,
+        mut exchange: impl FnMut(&mut Scene),
+    ) -> Result<Decision, Fault> {
         let started = Instant::now();
         let (mut instance, _place) = match self.lend(started).await {
             Ok(lent) => lent,
@@ -77,7 +93,10 @@ impl Pool {
         outcome
     }
 
-    async fn lend(&self, started: Instant) -> Result<(Box<Instance>, SemaphorePermit<'_>), Failure> {
+    async fn lend(
+        &self,
+        started: Instant,
+    ) -> Result<(Box<Instance>, SemaphorePermit<'_>), Failure> {
         let place = match self.places.try_acquire() {
             Ok(place) => place,
             Err(_) => Box::pin(self.wait_for_place(started)).await?,
@@ -85,22 +104,40 @@ impl Pool {
         let idle = self.idle.lock().pop();
         let instance = match idle {
             Some(instance) => instance,
-            None => Box::new(Box::pin(Instance::new(&self.compiled, &self.grants, &self.settings, started)).await?),
+            None => Box::new(
+                Box::pin(Instance::new(&self.compiled, &self.grants, &self.settings, started))
+                    .await?,
+            ),
         };
         Ok((instance, place))
     }
 
     async fn wait_for_place(&self, started: Instant) -> Result<SemaphorePermit<'_>, Failure> {
         let limits = &self.grants.limits;
-        let place = timeout_at(started + wall_time(limits), self.places.acquire()).await.ok().and_then(Result::ok);
-        place.ok_or_else(|| Failure::Returned(format!("every instance is busy (limits.instances is {})", limits.instances)))
+        let place = timeout_at(started + wall_time(limits), self.places.acquire())
+            .await
+            .ok()
+            .and_then(Result::ok);
+        place.ok_or_else(|| {
+            Failure::Returned(format!(
+                "every instance is busy (limits.instances is {})",
+                limits.instances
+            ))
+        })
     }
 
-    fn handle(&self, hook: Hook, failure: &Failure, body_fault: Option<Fault>) -> Result<Decision, Fault> {
+    fn handle(
+        &self,
+        hook: Hook,
+        failure: &Failure,
+        body_fault: Option<Fault>,
+    ) -> Result<Decision, Fault> {
         let (plugin, hook, cause) = (self.name(), hook.name(), OneLine(failure));
         match self.on_error {
             OnError::Skip => {
-                tracing::warn!("plugin {plugin} failed in its {hook} hook, and is skipped: {cause}");
+                tracing::warn!(
+                    "plugin {plugin} failed in its {hook} hook, and is skipped: {cause}"
+                );
                 Ok(Decision::default())
             }
             OnError::Fail => {

@@ -25,7 +25,10 @@ impl Runtime {
     /// Made at first use, so that a gateway without plugins pays nothing for it.
     pub fn get() -> anyhow::Result<&'static Self> {
         static RUNTIME: OnceLock<anyhow::Result<Runtime>> = OnceLock::new();
-        RUNTIME.get_or_init(Self::start).as_ref().map_err(|error| anyhow::anyhow!("wasm cannot run here: {error:#}"))
+        RUNTIME
+            .get_or_init(Self::start)
+            .as_ref()
+            .map_err(|error| anyhow::anyhow!("wasm cannot run here: {error:#}"))
     }
 
     fn start() -> anyhow::Result<Self> {
@@ -64,19 +67,28 @@ impl Runtime {
     }
 
     /// Looks for each hook by name, so that a plugin needs only those that it uses.
-    fn find_hooks(&self, component: &Component) -> anyhow::Result<Vec<(Hook, ComponentExportIndex)>> {
+    fn find_hooks(
+        &self,
+        component: &Component,
+    ) -> anyhow::Result<Vec<(Hook, ComponentExportIndex)>> {
         let shape = component.component_type();
         for (name, _) in shape.imports(&self.engine) {
             hook::interface_of(name).map_err(anyhow::Error::msg)?;
         }
         let mut hooks = Vec::new();
         for (name, _) in shape.exports(&self.engine) {
-            let Some(interface) = hook::interface_of(name).map_err(anyhow::Error::msg)? else { continue };
+            let Some(interface) = hook::interface_of(name).map_err(anyhow::Error::msg)? else {
+                continue;
+            };
             // A hook that never ran could be a guard that never ran.
             let hook = (Hook::ALL.into_iter().find(|hook| hook.export().0 == interface))
-                .with_context(|| format!("it exports {name}, a hook that this gateway does not have"))?;
+                .with_context(|| {
+                    format!("it exports {name}, a hook that this gateway does not have")
+                })?;
             let function = (component.get_export_index(None, name))
-                .and_then(|interface| component.get_export_index(Some(&interface), hook.export().1.as_str()))
+                .and_then(|interface| {
+                    component.get_export_index(Some(&interface), hook.export().1.as_str())
+                })
                 .with_context(|| format!("its {name} lacks {}", hook.export().1))?;
             hooks.push((hook, function));
         }

@@ -8,7 +8,9 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 
 use super::Hook;
-use crate::message::{Credentials, Delivery, Disposition, Envelope, Fault, Peer, Request, Response, SocketAction};
+use crate::message::{
+    Credentials, Delivery, Disposition, Envelope, Fault, Peer, Request, Response, SocketAction,
+};
 
 #[derive(Default)]
 pub struct Scene {
@@ -69,7 +71,9 @@ impl Scene {
 
     pub fn commit(&mut self) -> Decision {
         match self.new_body.take() {
-            Some(body) if self.hook == Hook::Response => self.response.body.replace(body, &mut self.response.headers),
+            Some(body) if self.hook == Hook::Response => {
+                self.response.body.replace(body, &mut self.response.headers)
+            }
             Some(body) => self.request.body.replace(body, &mut self.request.headers),
             None => {}
         }

@@ -30,15 +30,29 @@ impl Memory {
         self.entries.get(key).map(|(value, _)| value.as_slice())
     }
 
-    pub fn set(&mut self, key: &str, value: Vec<u8>, ttl: Option<Duration>, now: Instant) -> Result<(), StoreError> {
+    pub fn set(
+        &mut self,
+        key: &str,
+        value: Vec<u8>,
+        ttl: Option<Duration>,
+        now: Instant,
+    ) -> Result<(), StoreError> {
         self.forget_expired(now);
         self.put(key, value, ttl.and_then(|ttl| now.checked_add(ttl)))
     }
 
-    pub fn increment(&mut self, key: &str, by: i64, ttl: Option<Duration>, now: Instant) -> Result<i64, StoreError> {
+    pub fn increment(
+        &mut self,
+        key: &str,
+        by: i64,
+        ttl: Option<Duration>,
+        now: Instant,
+    ) -> Result<i64, StoreError> {
         self.forget_expired(now);
         let (count, expiry) = match self.entries.get(key) {
-            Some((value, expiry)) => (str::from_utf8(value).ok().and_then(|text| text.parse().ok()), *expiry),
+            Some((value, expiry)) => {
+                (str::from_utf8(value).ok().and_then(|text| text.parse().ok()), *expiry)
+            }
             None => (Some(0_i64), ttl.and_then(|ttl| now.checked_add(ttl))),
         };
         let sum = count.and_then(|count| count.checked_add(by)).ok_or(StoreError::NotACounter)?;
@@ -53,7 +67,12 @@ impl Memory {
         }
     }
 
-    fn put(&mut self, key: &str, value: Vec<u8>, expiry: Option<Instant>) -> Result<(), StoreError> {
+    fn put(
+        &mut self,
+        key: &str,
+        value: Vec<u8>,
+        expiry: Option<Instant>,
+    ) -> Result<(), StoreError> {
         let freed = self.entries.get(key).map_or(0, |(old, _)| cost(key, old));
         if self.used - freed + cost(key, &value) > self.capacity {
             return Err(StoreError::Full(self.capacity));
@@ -67,7 +86,9 @@ impl Memory {
     }
 
     fn forget_expired(&mut self, now: Instant) {
-        while let Some((_, key)) = self.by_expiry.first().filter(|(expiry, _)| *expiry <= now).cloned() {
+        while let Some((_, key)) =
+            self.by_expiry.first().filter(|(expiry, _)| *expiry <= now).cloned()
+        {
             self.delete(&key);
         }
     }
@@ -88,7 +109,10 @@ mod tests {
         let (mut memory, start) = (Memory::new(1000), Instant::now());
         assert_eq!(memory.increment("n", 2, Some(2 * SECOND), start), Ok(2));
         assert_eq!(memory.increment("n", 3, Some(2 * SECOND), start + SECOND), Ok(5));
-        assert_eq!(memory.increment("n", i64::MAX, None, start + SECOND), Err(StoreError::NotACounter));
+        assert_eq!(
+            memory.increment("n", i64::MAX, None, start + SECOND),
+            Err(StoreError::NotACounter)
+        );
         assert_eq!(memory.get("n", start + 2 * SECOND), None);
     }
 

@@ -43,7 +43,12 @@ impl KeyValue {
         Ok(self.0.lock().get(key, Instant::now()).map(<[u8]>::to_vec))
     }
 
-    pub async fn set(&self, key: &str, value: Vec<u8>, ttl: Option<Duration>) -> Result<(), StoreError> {
+    pub async fn set(
+        &self,
+        key: &str,
+        value: Vec<u8>,
+        ttl: Option<Duration>,
+    ) -> Result<(), StoreError> {
         self.0.lock().set(key, value, ttl, Instant::now())
     }
 
@@ -53,7 +58,12 @@ impl KeyValue {
     }
 
     /// `ttl` applies only if this creates the key.
-    pub async fn increment(&self, key: &str, amount: i64, ttl: Option<Duration>) -> Result<i64, StoreError> {
+    pub async fn increment(
+        &self,
+        key: &str,
+        amount: i64,
+        ttl: Option<Duration>,
+    ) -> Result<i64, StoreError> {
         self.0.lock().increment(key, amount, ttl, Instant::now())
     }
 

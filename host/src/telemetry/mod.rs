@@ -1,8 +1,10 @@
 //! What the gateway tells its operators.
 
+mod health;
 pub mod log;
 mod plugin_metrics;
 mod vital;
 
+pub use health::Health;
 pub use plugin_metrics::PluginMetrics;
 pub use vital::{Vital, VitalKind};

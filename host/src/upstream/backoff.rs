@@ -38,7 +38,10 @@ impl Backoff {
             BackoffStrategy::ExponentialJitter => (exponential, JITTER),
         };
         let spread = 1.0 + jitter * (2.0 * self.random.f64() - 1.0);
-        Some(Duration::from_secs_f64(seconds.min(LONGEST_WAIT.as_secs_f64()) * spread).min(LONGEST_WAIT))
+        Some(
+            Duration::from_secs_f64(seconds.min(LONGEST_WAIT.as_secs_f64()) * spread)
+                .min(LONGEST_WAIT),
+        )
     }
 
     pub fn reset(&mut self) {
@@ -58,8 +61,12 @@ mod tests {
     use super::*;
 
     fn waits(strategy: BackoffStrategy, max_retries: i64) -> Vec<f64> {
-        let mut backoff = Backoff { random: fastrand::Rng::with_seed(1), ..Backoff::new(strategy, max_retries) };
-        std::iter::from_fn(|| backoff.next_wait()).take(2000).map(|wait| wait.as_secs_f64()).collect()
+        let mut backoff =
+            Backoff { random: fastrand::Rng::with_seed(1), ..Backoff::new(strategy, max_retries) };
+        std::iter::from_fn(|| backoff.next_wait())
+            .take(2000)
+            .map(|wait| wait.as_secs_f64())
+            .collect()
     }
 
     #[test]
@@ -76,7 +83,12 @@ mod tests {
         for (jittered, plain) in [(LinearJitter, Linear), (ExponentialJitter, Exponential)] {
             let (jittered, plain) = (waits(jittered, 0), waits(plain, 0));
             assert_ne!(jittered, plain);
-            assert!(jittered.iter().zip(plain).all(|(wait, base)| (wait - base).abs() <= base * 0.33 && *wait <= 300.0));
+            assert!(
+                jittered
+                    .iter()
+                    .zip(plain)
+                    .all(|(wait, base)| (wait - base).abs() <= base * 0.33 && *wait <= 300.0)
+            );
         }
     }
 

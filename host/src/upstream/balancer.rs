@@ -37,11 +37,17 @@ impl Member {
 
 impl Balancer {
     pub fn new(hosts: impl IntoIterator<Item = Host>) -> Self {
-        let members = hosts.into_iter().map(|host| Member { host, rests_until: Mutex::new(None) }).collect();
+        let members =
+            hosts.into_iter().map(|host| Member { host, rests_until: Mutex::new(None) }).collect();
         Self { members, turn: AtomicUsize::new(0) }
     }
 
-    pub async fn send(&self, request: &Request, body: Body, redirects: Redirects) -> Result<Response, Fault> {
+    pub async fn send(
+        &self,
+        request: &Request,
+        body: Body,
+        redirects: Redirects,
+    ) -> Result<Response, Fault> {
         let mut last_fault = None;
         for member in self.in_turn() {
             let mut attempt = Attempt { member, is_connected: false };
@@ -62,7 +68,8 @@ impl Balancer {
         if let [only] = &self.members[..] {
             return smallvec::smallvec![only];
         }
-        let (mut awake, resting): (SmallVec<_>, SmallVec<[_; 4]>) = self.members.iter().partition(|it| !it.is_resting());
+        let (mut awake, resting): (SmallVec<_>, SmallVec<[_; 4]>) =
+            self.members.iter().partition(|it| !it.is_resting());
         let first = self.turn.fetch_add(1, Ordering::Relaxed).checked_rem(awake.len()).unwrap_or(0);
         awake.rotate_left(first);
         awake.extend(resting);

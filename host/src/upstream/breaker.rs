@@ -44,16 +44,29 @@ struct Machine {
 impl Machine {
     fn new(max_errors: u32, interval: Duration, timeout: Duration, now: Instant) -> Self {
         let state = BreakerState::Closed;
-        Self { max_errors, interval, timeout, state, since: now, period: 0, failures: 0, is_probing: false }
+        Self {
+            max_errors,
+            interval,
+            timeout,
+            state,
+            since: now,
+            period: 0,
+            failures: 0,
+            is_probing: false,
+        }
     }
 
     /// The period that the call belongs to, if it may pass.
     fn admit(&mut self, now: Instant) -> Option<u64> {
         match self.state {
-            BreakerState::Closed if !self.interval.is_zero() && now >= self.since + self.interval => {
+            BreakerState::Closed
+                if !self.interval.is_zero() && now >= self.since + self.interval =>
+            {
                 self.enter(BreakerState::Closed, now);
             }
-            BreakerState::Open if now >= self.since + self.timeout => self.enter(BreakerState::HalfOpen, now),
+            BreakerState::Open if now >= self.since + self.timeout => {
+                self.enter(BreakerState::HalfOpen, now)
+            }
             _ => {}
         }
         let passes = match self.state {
@@ -72,14 +85,23 @@ impl Machine {
         match (self.state, is_healthy) {
             (_, None) => self.is_probing = false,
             (BreakerState::Closed, Some(true)) => self.failures = 0,
-            (BreakerState::Closed, Some(false)) if self.failures < self.max_errors => self.failures += 1,
+            (BreakerState::Closed, Some(false)) if self.failures < self.max_errors => {
+                self.failures += 1
+            }
             (_, Some(true)) => self.enter(BreakerState::Closed, now),
             (_, Some(false)) => self.enter(BreakerState::Open, now),
         }
     }
 
     fn enter(&mut self, state: BreakerState, now: Instant) {
-        *self = Self { state, since: now, period: self.period + 1, failures: 0, is_probing: false, ..*self };
+        *self = Self {
+            state,
+            since: now,
+            period: self.period + 1,
+            failures: 0,
+            is_probing: false,
+            ..*self
+        };
     }
 }
 
@@ -91,11 +113,17 @@ pub struct Breaker {
 
 impl Breaker {
     pub fn new(settings: &config::Breaker, backend: &str) -> Self {
-        let timeout = if settings.timeout.0.is_zero() { DEFAULT_TIMEOUT } else { settings.timeout.0 };
+        let timeout =
+            if settings.timeout.0.is_zero() { DEFAULT_TIMEOUT } else { settings.timeout.0 };
         Self {
             name: settings.name.clone().unwrap_or_else(|| backend.to_owned()),
             logs_changes: settings.log_status_change,
-            machine: Mutex::new(Machine::new(settings.max_errors, settings.interval.0, timeout, Instant::now())),
+            machine: Mutex::new(Machine::new(
+                settings.max_errors,
+                settings.interval.0,
+                timeout,
+                Instant::now(),
+            )),
         }
     }
 

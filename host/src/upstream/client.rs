@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::AtomicUsize;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -49,8 +49,16 @@ impl Client {
                 fallback_delay: config.dialer_fallback_delay,
             },
             trust: Trust::new(&config.client_tls, setup),
-            max_idle: if config.max_idle_connections == 0 { usize::MAX } else { config.max_idle_connections },
-            max_idle_per_host: if config.disable_keep_alives { 0 } else { config.max_idle_connections_per_host },
+            max_idle: if config.max_idle_connections == 0 {
+                usize::MAX
+            } else {
+                config.max_idle_connections
+            },
+            max_idle_per_host: if config.disable_keep_alives {
+                0
+            } else {
+                config.max_idle_connections_per_host
+            },
             idle_timeout: config.idle_connection_timeout,
             response_header_timeout: config.response_header_timeout,
             stalled_body_timeout: config.stalled_body_timeout,
@@ -79,7 +87,9 @@ impl Client {
     /// One call to an http(s) URL, whose path and query replace the request's. Redirects are not followed.
     pub async fn fetch(&self, url: &Url, mut request: Request) -> Result<Response, Fault> {
         let host = Host::new(self, origin_of(url).map_err(Fault::Unreachable)?, false);
-        request.target = url[Position::BeforePath..Position::AfterQuery].parse().map_err(|e| Fault::unreachable(&e))?;
+        request.target = url[Position::BeforePath..Position::AfterQuery]
+            .parse()
+            .map_err(|e| Fault::unreachable(&e))?;
         request.headers.entry(http::header::USER_AGENT).or_insert(headers::USER_AGENT);
         let body: Body = std::mem::take(&mut request.body);
         let connection = host.connect_for(&request, &body).await?;
@@ -91,7 +101,14 @@ impl Client {
         if pools.len() >= MAX_POOLS && pools.len().is_power_of_two() {
             pools.retain(|_, pool| Arc::strong_count(pool) > 1);
         }
-        let make = || Arc::new(Pool::new(origin.clone(), speaks_h2, self.settings.clone(), self.idle_in_all.clone()));
+        let make = || {
+            Arc::new(Pool::new(
+                origin.clone(),
+                speaks_h2,
+                self.settings.clone(),
+                self.idle_in_all.clone(),
+            ))
+        };
         pools.entry((origin.clone(), speaks_h2)).or_insert_with(make).clone()
     }
 }
@@ -99,7 +116,9 @@ impl Client {
 /// Where an http(s) URL leads.
 pub fn origin_of(url: &Url) -> Result<Origin, String> {
     match url.scheme() {
-        scheme @ ("http" | "https") => Origin::new(&url[Position::BeforeHost..Position::AfterPort], scheme == "https"),
+        scheme @ ("http" | "https") => {
+            Origin::new(&url[Position::BeforeHost..Position::AfterPort], scheme == "https")
+        }
         _ => Err("the URL must start with http:// or https://".into()),
     }
 }

@@ -30,7 +30,8 @@ pub struct Http1 {
 
 impl Http1 {
     pub async fn start(stream: Stream) -> Result<Box<Self>, Fault> {
-        let handshake = http1::Builder::new().max_buf_size(MAX_BUFFER).handshake(TokioIo::new(stream));
+        let handshake =
+            http1::Builder::new().max_buf_size(MAX_BUFFER).handshake(TokioIo::new(stream));
         let (sender, driver) = handshake.await.map_err(|error| Fault::unreachable(&error))?;
         Ok(Box::new(Self { sender, driver: Some(driver) }))
     }
@@ -41,7 +42,10 @@ impl Http1 {
         self.driver.is_some() && self.sender.is_ready()
     }
 
-    pub async fn send(&mut self, request: http::Request<Body>) -> hyper::Result<http::Response<Incoming>> {
+    pub async fn send(
+        &mut self,
+        request: http::Request<Body>,
+    ) -> hyper::Result<http::Response<Incoming>> {
         let mut reply = pin!(self.sender.send_request(request));
         poll_fn(|cx| {
             self.drive(cx);
@@ -82,7 +86,9 @@ impl ReplyBody {
     pub fn new(body: Incoming, connection: Box<Http1>, pool: Arc<Pool>) -> (Bytes, Self) {
         let mut reply = Self { body, connection: Some(connection), pool, held: None };
         match reply.take_frame() {
-            Poll::Ready(Some(Ok(frame))) if frame.is_data() => (frame.into_data().unwrap_or_default(), reply),
+            Poll::Ready(Some(Ok(frame))) if frame.is_data() => {
+                (frame.into_data().unwrap_or_default(), reply)
+            }
             Poll::Ready(held) => (Bytes::new(), Self { held, ..reply }),
             Poll::Pending => (Bytes::new(), reply),
         }
@@ -103,7 +109,10 @@ impl http_body::Body for ReplyBody {
     type Data = Bytes;
     type Error = hyper::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         if let Some(held) = self.held.take() {
             return Poll::Ready(Some(held));
         }

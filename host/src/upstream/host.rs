@@ -29,26 +29,43 @@ pub struct Host {
 
 impl Host {
     pub fn new(client: &Client, origin: Origin, speaks_h2: bool) -> Self {
-        let host_header = HeaderValue::try_from(origin.to_string()).expect("an origin is printable ASCII");
-        Self { pool: client.pool(origin, speaks_h2), host_header, prefix: String::new(), authorization: None }
+        let host_header =
+            HeaderValue::try_from(origin.to_string()).expect("an origin is printable ASCII");
+        Self {
+            pool: client.pool(origin, speaks_h2),
+            host_header,
+            prefix: String::new(),
+            authorization: None,
+        }
     }
 
     pub fn from_config(client: &Client, host: &config::Host) -> Result<Self, String> {
         if !matches!(host.scheme.as_str(), "http" | "https" | "h2c") {
-            return Err(format!("{}:// cannot be called here; use http://, https:// or h2c://", host.scheme));
+            return Err(format!(
+                "{}:// cannot be called here; use http://, https:// or h2c://",
+                host.scheme
+            ));
         }
         if host.path.contains(['?', '#']) {
             return Err("a host cannot have a query or a fragment".into());
         }
         let basic = |credentials: &String| {
-            let mut value = HeaderValue::try_from(format!("Basic {}", STANDARD.encode(decode_bytes(credentials)))).ok()?;
+            let mut value = HeaderValue::try_from(format!(
+                "Basic {}",
+                STANDARD.encode(decode_bytes(credentials))
+            ))
+            .ok()?;
             value.set_sensitive(true);
             Some(value)
         };
         Ok(Self {
             prefix: encode_literal(host.path.trim_end_matches('/')).into_owned(),
             authorization: host.credentials.as_ref().and_then(basic),
-            ..Self::new(client, Origin::new(&host.authority, host.scheme == "https")?, host.scheme == "h2c")
+            ..Self::new(
+                client,
+                Origin::new(&host.authority, host.scheme == "https")?,
+                host.scheme == "h2c",
+            )
         })
     }
 
@@ -57,7 +74,11 @@ impl Host {
     }
 
     /// Nothing has been sent if this fails.
-    pub(super) async fn connect_for(&self, request: &Request, body: &Body) -> Result<Connection, Fault> {
+    pub(super) async fn connect_for(
+        &self,
+        request: &Request,
+        body: &Body,
+    ) -> Result<Connection, Fault> {
         // An idempotent request is promised not to fail on a stale connection, and a stream cannot be sent again.
         let needs_fresh = request.method.is_idempotent() && body.as_whole().is_none();
         match self.pool.reuse(!needs_fresh) {
@@ -76,7 +97,9 @@ impl Host {
         let copy = body.as_whole().cloned();
         let response = self.send_with_retry(connection, request, &self.prefix, body).await?;
         match redirects {
-            Redirects::Follow if response.status.is_redirection() => Box::pin(self.follow(response, request, copy)).await,
+            Redirects::Follow if response.status.is_redirection() => {
+                Box::pin(self.follow(response, request, copy)).await
+            }
             _ => Ok(response),
         }
     }
@@ -89,21 +112,37 @@ impl Host {
         prefix: &str,
         body: Body,
     ) -> Result<Response, Fault> {
-        let (Connection::Http1 { is_reused, .. } | Connection::Http2 { is_reused, .. }) = connection;
-        let spare = body.as_whole().filter(|_| is_reused && request.method.is_idempotent()).cloned();
+        let (Connection::Http1 { is_reused, .. } | Connection::Http2 { is_reused, .. }) =
+            connection;
+        let spare =
+            body.as_whole().filter(|_| is_reused && request.method.is_idempotent()).cloned();
         match (self.exchange(connection, request, prefix, body).await, spare) {
             (Err(Fault::Unreachable(_)), Some(body)) => {
-                Box::pin(async { self.exchange(self.pool.connect().await?, request, prefix, body.into()).await }).await
+                Box::pin(async {
+                    self.exchange(self.pool.connect().await?, request, prefix, body.into()).await
+                })
+                .await
             }
             (result, _) => result,
         }
     }
 
-    async fn exchange(&self, connection: Connection, request: &Request, prefix: &str, body: Body) -> Result<Response, Fault> {
+    async fn exchange(
+        &self,
+        connection: Connection,
+        request: &Request,
+        prefix: &str,
+        body: Body,
+    ) -> Result<Response, Fault> {
         let settings = &self.pool.settings;
-        let limits =
-            StreamLimits { side: Side::Backend, stall: settings.stalled_body_timeout, deadline: None, max_payload: None };
-        let wire = self.to_wire(request, prefix, body, matches!(connection, Connection::Http2 { .. }))?;
+        let limits = StreamLimits {
+            side: Side::Backend,
+            stall: settings.stalled_body_timeout,
+            deadline: None,
+            max_payload: None,
+        };
+        let wire =
+            self.to_wire(request, prefix, body, matches!(connection, Connection::Http2 { .. }))?;
         let (head, body) = match connection {
             Connection::Http1 { mut connection, .. } => {
                 let (head, body) = self.await_head(connection.send(wire)).await?.into_parts();
@@ -127,11 +166,16 @@ impl Host {
         Ok(response)
     }
 
-    async fn await_head<T>(&self, head: impl Future<Output = hyper::Result<T>>) -> Result<T, Fault> {
+    async fn await_head<T>(
+        &self,
+        head: impl Future<Output = hyper::Result<T>>,
+    ) -> Result<T, Fault> {
         let limit = self.pool.settings.response_header_timeout;
         let head = match limit.is_zero() {
             true => head.await,
-            false => Box::pin(tokio::time::timeout(limit, head)).await.map_err(|_| Fault::Timeout)?,
+            false => {
+                Box::pin(tokio::time::timeout(limit, head)).await.map_err(|_| Fault::Timeout)?
+            }
         };
         head.map_err(|error| match error.is_parse() {
             true => Fault::BadReply(format!("a malformed reply: {error}")),
@@ -139,7 +183,13 @@ impl Host {
         })
     }
 
-    fn to_wire(&self, request: &Request, prefix: &str, body: Body, is_h2: bool) -> Result<http::Request<Body>, Fault> {
+    fn to_wire(
+        &self,
+        request: &Request,
+        prefix: &str,
+        body: Body,
+        is_h2: bool,
+    ) -> Result<http::Request<Body>, Fault> {
         let length = body.size_hint().exact();
         let mut wire = http::Request::new(body);
         *wire.method_mut() = request.method.clone();
@@ -148,7 +198,9 @@ impl Host {
             (false, _) => format!("{prefix}{}", request.target).parse(),
             (true, _) => format!("{}{prefix}{}", self.base_url(), request.target).parse(),
         }
-        .map_err(|error| Fault::bad_request(format!("the backend's URL would be invalid: {error}")))?;
+        .map_err(|error| {
+            Fault::bad_request(format!("the backend's URL would be invalid: {error}"))
+        })?;
 
         let fields = wire.headers_mut();
         fields.reserve(request.headers.len() + 2);
@@ -166,7 +218,9 @@ impl Host {
             Some(0) if matches!(request.method, Method::POST | Method::PUT | Method::PATCH) => {
                 fields.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
             }
-            None if !is_h2 => drop(fields.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"))),
+            None if !is_h2 => {
+                drop(fields.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked")))
+            }
             _ => {}
         }
         Ok(wire)
@@ -177,26 +231,38 @@ impl Host {
     }
 
     /// A redirect that leaves the origin, or needs a body that has streamed away, is returned as it is.
-    async fn follow(&self, mut response: Response, first: &Request, mut body: Option<Bytes>) -> Result<Response, Fault> {
+    async fn follow(
+        &self,
+        mut response: Response,
+        first: &Request,
+        mut body: Option<Bytes>,
+    ) -> Result<Response, Fault> {
         let mut request = first.without_body();
-        let mut url = Url::parse(&format!("{}{}{}", self.base_url(), self.prefix, request.target)).ok();
+        let mut url =
+            Url::parse(&format!("{}{}{}", self.base_url(), self.prefix, request.target)).ok();
         for _ in 0..MAX_REDIRECTS {
             match response.status {
                 StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND | StatusCode::SEE_OTHER => {
-                    request.method = if request.method == Method::HEAD { Method::HEAD } else { Method::GET };
+                    request.method =
+                        if request.method == Method::HEAD { Method::HEAD } else { Method::GET };
                     request.headers.remove(header::CONTENT_TYPE);
                     body = Some(Bytes::new());
                 }
                 StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT => {}
                 _ => break,
             }
-            let location = response.headers.get(header::LOCATION).and_then(|value| value.to_str().ok());
+            let location =
+                response.headers.get(header::LOCATION).and_then(|value| value.to_str().ok());
             url = (url.zip(location).and_then(|(url, location)| url.join(location).ok()))
                 .filter(|url| origin_of(url).as_ref() == Ok(self.origin()));
-            let target = url.as_ref().and_then(|url| url[Position::BeforePath..Position::AfterQuery].parse().ok());
+            let target = url
+                .as_ref()
+                .and_then(|url| url[Position::BeforePath..Position::AfterQuery].parse().ok());
             let Some((target, body)) = target.zip(body.clone().map(Body::from)) else { break };
             request.target = target;
-            response = self.send_with_retry(self.connect_for(&request, &body).await?, &request, "", body).await?;
+            response = self
+                .send_with_retry(self.connect_for(&request, &body).await?, &request, "", body)
+                .await?;
         }
         Ok(response)
     }

@@ -40,7 +40,12 @@ struct Open {
 }
 
 impl Pool {
-    pub(super) fn new(origin: Origin, speaks_h2: bool, settings: Arc<Settings>, idle_in_all: Arc<AtomicUsize>) -> Self {
+    pub(super) fn new(
+        origin: Origin,
+        speaks_h2: bool,
+        settings: Arc<Settings>,
+        idle_in_all: Arc<AtomicUsize>,
+    ) -> Self {
         Self { origin, speaks_h2, settings, idle_in_all, open: Mutex::default() }
     }
 
@@ -48,7 +53,9 @@ impl Pool {
     pub fn reuse(&self, can_use_http1: bool) -> Option<Connection> {
         loop {
             let mut open = self.open.lock();
-            if let Some((sender, last_used)) = open.http2.as_mut().filter(|(sender, _)| !sender.is_closed()) {
+            if let Some((sender, last_used)) =
+                open.http2.as_mut().filter(|(sender, _)| !sender.is_closed())
+            {
                 *last_used = Instant::now();
                 return Some(Connection::Http2 { sender: sender.clone(), is_reused: true });
             }
@@ -62,10 +69,14 @@ impl Pool {
     }
 
     pub async fn connect(self: &Arc<Self>) -> Result<Connection, Fault> {
-        let stream = (self.settings.dialer.connect(&self.origin, || self.settings.trust.for_http()).await)
-            .map_err(|error| Fault::Unreachable(format!("{}: {error}", self.origin)))?;
+        let stream =
+            (self.settings.dialer.connect(&self.origin, || self.settings.trust.for_http()).await)
+                .map_err(|error| Fault::Unreachable(format!("{}: {error}", self.origin)))?;
         if !self.speaks_h2 && !stream.negotiated_h2() {
-            return Ok(Connection::Http1 { connection: Http1::start(stream).await?, is_reused: false });
+            return Ok(Connection::Http1 {
+                connection: Http1::start(stream).await?,
+                is_reused: false,
+            });
         }
         let (sender, driver) = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())

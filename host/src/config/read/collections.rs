@@ -39,7 +39,9 @@ impl<T: Setting> Setting for Located<T> {
 impl<T: Setting> Setting for Vec<T> {
     fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
         match &node.value {
-            Value::List(items) => Some(items.iter().filter_map(|item| T::read(item, reader)).collect()),
+            Value::List(items) => {
+                Some(items.iter().filter_map(|item| T::read(item, reader)).collect())
+            }
             Value::Text(_) => T::read(node, reader).map(|item| vec![item]),
             _ => reader.mismatch(node, "a list"),
         }
@@ -64,7 +66,11 @@ impl<T> Named<T> {
     }
 
     /// Reads the entries whose key `wanted` accepts.
-    pub(in crate::config) fn read_some(node: &Node, reader: &mut Reader, wanted: fn(&str) -> bool) -> Option<Self>
+    pub(in crate::config) fn read_some(
+        node: &Node,
+        reader: &mut Reader,
+        wanted: fn(&str) -> bool,
+    ) -> Option<Self>
     where
         T: Setting,
     {
@@ -99,7 +105,9 @@ impl Setting for Json {
         Some(match &node.value {
             Value::Null => Json::NULL,
             Value::Bool(flag) => Json::from(*flag),
-            Value::Number(digits) => Json::number(digits).or_else(|| reader.mismatch(node, "a number of JSON's"))?,
+            Value::Number(digits) => {
+                Json::number(digits).or_else(|| reader.mismatch(node, "a number of JSON's"))?
+            }
             Value::Text(_) => Json::text(&reader.text(node, "a string")?),
             Value::List(_) => Json::Array(Vec::read(node, reader)?),
             Value::Map(_) => Json::Object(Object::read(node, reader)?),
@@ -114,7 +122,9 @@ impl Setting for Json {
 impl Setting for Object {
     fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
         let Value::Map(entries) = &node.value else { return reader.mismatch(node, "an object") };
-        let members = entries.iter().filter_map(|(key, node)| Some((key.as_str().into(), Json::read(node, reader)?)));
+        let members = entries
+            .iter()
+            .filter_map(|(key, node)| Some((key.as_str().into(), Json::read(node, reader)?)));
         Some(members.collect())
     }
 

@@ -23,8 +23,15 @@ pub struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    pub fn sort(section: &'a Node, keys: &[&'static str], strictness: Strictness, reader: &mut Reader) -> Option<Self> {
-        let Value::Map(entries) = &section.value else { return reader.mismatch(section, "an object") };
+    pub fn sort(
+        section: &'a Node,
+        keys: &[&'static str],
+        strictness: Strictness,
+        reader: &mut Reader,
+    ) -> Option<Self> {
+        let Value::Map(entries) = &section.value else {
+            return reader.mismatch(section, "an object");
+        };
         let mut found: Vec<(&'static str, &Node)> = Vec::new();
         for (written, node) in entries.iter().filter(|(written, _)| !is_comment(written)) {
             let name = match strictness {
@@ -51,10 +58,17 @@ impl<'a> Fields<'a> {
     }
 
     /// An invalid value falls back too, once reported, so that the rest of the section is still checked.
-    pub fn read<T: Setting>(&self, key: &str, fallback: impl FnOnce() -> Option<T>, reader: &mut Reader) -> Option<T> {
+    pub fn read<T: Setting>(
+        &self,
+        key: &str,
+        fallback: impl FnOnce() -> Option<T>,
+        reader: &mut Reader,
+    ) -> Option<T> {
         match self.found.iter().find(|(name, node)| *name == key && node.value != Value::Null) {
             Some((_, node)) => T::read(node, reader).or_else(fallback),
-            None => fallback().or_else(|| reader.problems.refuse(&self.section.at, format!("`{key}` is missing"))),
+            None => fallback().or_else(|| {
+                reader.problems.refuse(&self.section.at, format!("`{key}` is missing"))
+            }),
         }
     }
 }
@@ -68,11 +82,15 @@ impl Reader<'_> {
 
     fn unknown_key(&mut self, written: &str, node: &Node, keys: &[&str], strictness: Strictness) {
         let hint = suggestion(written, keys.iter().copied());
-        let is_namespace = |key: &str| !(self.namespace_homes)(&spelling::namespace(key)).is_empty();
+        let is_namespace =
+            |key: &str| !(self.namespace_homes)(&spelling::namespace(key)).is_empty();
         if is_namespace(written) && keys.contains(&"extra_config") {
             self.problems.error(&node.at, "this namespace belongs inside `extra_config`");
         } else if node.entries().iter().any(|(key, _)| is_namespace(key)) {
-            self.problems.error(&node.at, format!("unknown key, so the namespaces in it would be ignored{hint}"));
+            self.problems.error(
+                &node.at,
+                format!("unknown key, so the namespaces in it would be ignored{hint}"),
+            );
         } else if strictness == Strictness::Guard && !hint.is_empty() {
             self.problems.error(&node.at, format!("unknown key{hint}"));
         } else {
@@ -86,7 +104,10 @@ impl Reader<'_> {
         }
         let hint = suggestion(name, keys.iter().copied());
         if name.starts_with("telemetry/") || name.starts_with("documentation/") {
-            return self.problems.warn(&node.at, format!("`{name}` is not supported here, and has no effect{hint}"));
+            return self.problems.warn(
+                &node.at,
+                format!("`{name}` is not supported here, and has no effect{hint}"),
+            );
         }
         let homes = (self.namespace_homes)(name);
         let reason = if !homes.is_empty() {
@@ -100,7 +121,10 @@ impl Reader<'_> {
         } else {
             format!("the namespace `{}` is unknown or not supported{hint}", name.escape_debug())
         };
-        self.problems.error(&node.at, format!("{reason} (to run without it, list it in `ignore_namespaces`)"));
+        self.problems.error(
+            &node.at,
+            format!("{reason} (to run without it, list it in `ignore_namespaces`)"),
+        );
     }
 
     fn repeated_key(&mut self, key: &str, earlier: &Node, later: &Node, strictness: Strictness) {
@@ -118,8 +142,12 @@ impl Reader<'_> {
 }
 
 /// The schema of a section, from each key's name, description, schema and whether it is required.
-pub fn describe_section(doc: &str, keys: Vec<(&str, &str, serde_json::Value, bool)>) -> serde_json::Value {
-    let required: Vec<_> = keys.iter().filter(|(.., required)| *required).map(|(name, ..)| *name).collect();
+pub fn describe_section(
+    doc: &str,
+    keys: Vec<(&str, &str, serde_json::Value, bool)>,
+) -> serde_json::Value {
+    let required: Vec<_> =
+        keys.iter().filter(|(.., required)| *required).map(|(name, ..)| *name).collect();
     let mut properties = serde_json::Map::new();
     for (name, doc, mut schema, _) in keys {
         if !doc.is_empty() {

@@ -51,7 +51,8 @@ impl<'a> Reader<'a> {
 
     pub fn ignore_namespaces(&mut self, list: &Node) {
         let names = Vec::<String>::read(list, self).unwrap_or_default();
-        self.ignored_namespaces = names.iter().map(|name| spelling::namespace(name).into_owned()).collect();
+        self.ignored_namespaces =
+            names.iter().map(|name| spelling::namespace(name).into_owned()).collect();
     }
 
     /// A scalar as text, with the environment expanded.
@@ -65,9 +66,16 @@ impl<'a> Reader<'a> {
     }
 
     /// A scalar that `parse` understands, stray spaces aside.
-    pub fn parsed<T>(&mut self, node: &Node, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+    pub fn parsed<T>(
+        &mut self,
+        node: &Node,
+        expected: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Option<T> {
         let text = self.text(node, expected)?;
-        parse(text.trim()).or_else(|| self.problems.refuse(&node.at, format!("expected {expected}, found {text:?}")))
+        parse(text.trim()).or_else(|| {
+            self.problems.refuse(&node.at, format!("expected {expected}, found {text:?}"))
+        })
     }
 
     pub fn mismatch<T>(&mut self, node: &Node, expected: &str) -> Option<T> {

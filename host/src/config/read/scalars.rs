@@ -77,7 +77,9 @@ impl Setting for String {
 impl Setting for HeaderValue {
     fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
         let value = String::read(node, reader)?.parse().ok();
-        value.or_else(|| reader.problems.refuse(&node.at, "a header's value cannot hold control characters"))
+        value.or_else(|| {
+            reader.problems.refuse(&node.at, "a header's value cannot hold control characters")
+        })
     }
 
     fn schema() -> serde_json::Value {
@@ -143,14 +145,17 @@ impl Reader<'_> {
         T: Copy + PartialEq,
     {
         let text = String::read(node, self)?;
-        if let Some((_, meaning)) = words.iter().find(|(word, _)| word.eq_ignore_ascii_case(&text)) {
+        if let Some((_, meaning)) = words.iter().find(|(word, _)| word.eq_ignore_ascii_case(&text))
+        {
             return Some(*meaning);
         }
         let known: Vec<_> = words.iter().map(|(word, _)| *word).collect();
         let hint = suggestion(&text, known.iter().copied());
         let message = format!("{text:?} is not one of {}", known.join(", "));
         match words.iter().find(|(_, meaning)| Some(*meaning) == fallback) {
-            Some((word, _)) => self.problems.warn(&node.at, format!("{message}, so it means {word}{hint}")),
+            Some((word, _)) => {
+                self.problems.warn(&node.at, format!("{message}, so it means {word}{hint}"))
+            }
             None => self.problems.error(&node.at, format!("{message}{hint}")),
         }
         fallback

@@ -63,14 +63,20 @@ pub fn is_comment(key: &str) -> bool {
 
 pub fn namespace(written: &str) -> Cow<'_, str> {
     let written = written.trim();
-    let Some(path) = written.strip_prefix("github.com/").or_else(|| written.strip_prefix("github_com/")) else {
+    let Some(path) =
+        written.strip_prefix("github.com/").or_else(|| written.strip_prefix("github_com/"))
+    else {
         return written.into();
     };
     if path == "devopsfaith/bloomfilter" {
         return "auth/revoker".into();
     }
     let suffix = LEGACY_OWNERS.iter().find_map(|owner| path.strip_prefix(owner));
-    LEGACY_NAMESPACES.iter().find(|(legacy, _)| suffix == Some(legacy)).map_or(written, |(_, name)| name).into()
+    LEGACY_NAMESPACES
+        .iter()
+        .find(|(legacy, _)| suffix == Some(legacy))
+        .map_or(written, |(_, name)| name)
+        .into()
 }
 
 /// Reads `maxErrors`, `jwk-url`, `Method` and renamed keys as today's.
@@ -87,14 +93,18 @@ pub fn key<'a>(written: &'a str, keys: &[&str]) -> Cow<'a, str> {
         snake_case.push(if letter == '-' { '_' } else { letter.to_ascii_lowercase() });
         after_lowercase = letter.is_ascii_lowercase();
     }
-    RENAMED_KEYS.iter().find(|(old, _)| *old == snake_case).map_or(snake_case.into(), |(_, new)| (*new).into())
+    RENAMED_KEYS
+        .iter()
+        .find(|(old, _)| *old == snake_case)
+        .map_or(snake_case.into(), |(_, new)| (*new).into())
 }
 
 /// The known word that `written` is a near miss of.
 fn likely_word<'a>(written: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let written = written.to_lowercase();
     let tolerated = if written.len() < 6 { 1 } else { 2 };
-    let distances = known.into_iter().map(|word| (strsim::osa_distance(&written, &word.to_lowercase()), word));
+    let distances =
+        known.into_iter().map(|word| (strsim::osa_distance(&written, &word.to_lowercase()), word));
     distances.filter(|(distance, _)| *distance <= tolerated).min().map(|(_, word)| word)
 }
 

@@ -24,8 +24,16 @@ parsed! {
 /// Longer than any process lives, and safe to add to any instant.
 const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
-const NANOSECONDS: &[(&str, f64)] =
-    &[("ns", 1.0), ("us", 1e3), ("µs", 1e3), ("μs", 1e3), ("ms", 1e6), ("s", 1e9), ("m", 60e9), ("h", 3600e9)];
+const NANOSECONDS: &[(&str, f64)] = &[
+    ("ns", 1.0),
+    ("us", 1e3),
+    ("µs", 1e3),
+    ("μs", 1e3),
+    ("ms", 1e6),
+    ("s", 1e9),
+    ("m", 60e9),
+    ("h", 3600e9),
+];
 
 /// Go's syntax: a run of numbers, each with a unit.
 fn duration(mut text: &str) -> Option<Duration> {
@@ -63,7 +71,8 @@ fn byte_size(text: &str) -> Option<ByteSize> {
 }
 
 fn split_number(text: &str) -> Option<(f64, &str)> {
-    let (number, rest) = text.split_at(text.find(|letter| !is_numeral(letter)).unwrap_or(text.len()));
+    let (number, rest) =
+        text.split_at(text.find(|letter| !is_numeral(letter)).unwrap_or(text.len()));
     Some((number.parse().ok()?, rest))
 }
 

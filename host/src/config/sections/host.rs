@@ -23,14 +23,25 @@ impl Host {
     pub fn parse(text: &str, at: Location) -> Self {
         let (scheme, rest) = text.split_once("://").unwrap_or(("", text));
         // The last `@`, so that a password with a `/` or `@` in it is never taken for something printable.
-        let (credentials, rest) = rest.rsplit_once('@').map_or((None, rest), |(user, rest)| (Some(user.into()), rest));
+        let (credentials, rest) =
+            rest.rsplit_once('@').map_or((None, rest), |(user, rest)| (Some(user.into()), rest));
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        Self { scheme: scheme.to_lowercase(), credentials, authority: authority.into(), path: path.into(), at }
+        Self {
+            scheme: scheme.to_lowercase(),
+            credentials,
+            authority: authority.into(),
+            path: path.into(),
+            at,
+        }
     }
 
     /// The whole URL, with its password.
     pub fn expose(&self) -> String {
-        let credentials = self.credentials.as_ref().map(|credentials| format!("{credentials}@")).unwrap_or_default();
+        let credentials = self
+            .credentials
+            .as_ref()
+            .map(|credentials| format!("{credentials}@"))
+            .unwrap_or_default();
         format!("{}://{credentials}{}{}", self.scheme, self.authority, self.path)
     }
 

@@ -34,7 +34,10 @@ section! {
 
 /// Where a namespace is read, for the message about one that stands elsewhere.
 pub(in crate::config) fn namespace_homes(name: &str) -> Vec<&'static str> {
-    let levels =
-        [("the root", RootExtra::KEYS), ("an endpoint", EndpointExtra::KEYS), ("a backend", BackendExtra::KEYS)];
+    let levels = [
+        ("the root", RootExtra::KEYS),
+        ("an endpoint", EndpointExtra::KEYS),
+        ("a backend", BackendExtra::KEYS),
+    ];
     levels.into_iter().filter(|(_, keys)| keys.contains(&name)).map(|(level, _)| level).collect()
 }

@@ -89,7 +89,11 @@ impl Setting for Attachment {
     fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
         match node.value {
             Value::Map(_) => PluginUse::read(node, reader).map(Self),
-            _ => Some(Self(PluginUse { name: String::read(node, reader)?, config: None, at: node.at.clone() })),
+            _ => Some(Self(PluginUse {
+                name: String::read(node, reader)?,
+                config: None,
+                at: node.at.clone(),
+            })),
         }
     }
 

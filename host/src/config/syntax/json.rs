@@ -21,7 +21,8 @@ const OPTIONS: ParseOptions = ParseOptions {
 
 pub fn parse(text: &str) -> Result<Node, SyntaxError> {
     let parsed = parse_to_ast(text, &CollectOptions::default(), &OPTIONS).map_err(|error| {
-        let message = format!("invalid JSON at column {}: {}", error.column_display(), error.kind());
+        let message =
+            format!("invalid JSON at column {}: {}", error.column_display(), error.kind());
         SyntaxError::new(error.line_display(), message)
     })?;
     let root = parsed.value.ok_or_else(|| SyntaxError::new(0, "the file holds only comments"))?;
@@ -34,12 +35,14 @@ fn convert(offset: usize, value: ast::Value, lines: &Lines) -> Node {
         ast::Value::BooleanLit(literal) => Value::Bool(literal.value),
         ast::Value::NumberLit(literal) => Value::Number(literal.value.to_owned()),
         ast::Value::StringLit(literal) => Value::Text(literal.value.into_owned()),
-        ast::Value::Array(array) => {
-            Value::List(array.elements.into_iter().map(|item| convert(item.start(), item, lines)).collect())
-        }
+        ast::Value::Array(array) => Value::List(
+            array.elements.into_iter().map(|item| convert(item.start(), item, lines)).collect(),
+        ),
         ast::Value::Object(object) => Value::Map(
             (object.properties.into_iter())
-                .map(|entry| (entry.name.into_string(), convert(entry.range.start, entry.value, lines)))
+                .map(|entry| {
+                    (entry.name.into_string(), convert(entry.range.start, entry.value, lines))
+                })
                 .collect(),
         ),
     };

@@ -18,7 +18,11 @@ pub enum Format {
 
 impl Format {
     pub fn of(path: &Path) -> Self {
-        match path.extension().map(|extension| extension.to_string_lossy().to_lowercase()).as_deref() {
+        match path
+            .extension()
+            .map(|extension| extension.to_string_lossy().to_lowercase())
+            .as_deref()
+        {
             Some("yaml" | "yml") => Self::Yaml,
             Some("toml") => Self::Toml,
             _ => Self::Json,

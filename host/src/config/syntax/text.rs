@@ -18,8 +18,14 @@ pub fn decode(bytes: &[u8]) -> Result<String, SyntaxError> {
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     if malformed {
-        let line = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)).map_or(0, |n| n + 1);
-        return Err(SyntaxError::new(line, format!("this is not valid {}; save the file as UTF-8", encoding.name())));
+        let line = text
+            .lines()
+            .position(|line| line.contains(char::REPLACEMENT_CHARACTER))
+            .map_or(0, |n| n + 1);
+        return Err(SyntaxError::new(
+            line,
+            format!("this is not valid {}; save the file as UTF-8", encoding.name()),
+        ));
     }
     Ok(text)
 }

@@ -16,7 +16,12 @@ pub fn parse(text: &str) -> Result<Node, SyntaxError> {
 }
 
 fn convert_table(table: &DeTable, lines: &Lines) -> Value {
-    Value::Map(table.iter().map(|(key, value)| (key.get_ref().to_string(), convert(value, lines))).collect())
+    Value::Map(
+        table
+            .iter()
+            .map(|(key, value)| (key.get_ref().to_string(), convert(value, lines)))
+            .collect(),
+    )
 }
 
 fn convert(spanned: &Spanned<DeValue>, lines: &Lines) -> Node {
@@ -24,12 +29,16 @@ fn convert(spanned: &Spanned<DeValue>, lines: &Lines) -> Node {
         DeValue::String(text) => Value::Text(text.to_string()),
         DeValue::Boolean(flag) => Value::Bool(*flag),
         DeValue::Datetime(moment) => Value::Text(moment.to_string()),
-        DeValue::Integer(integer) => match i128::from_str_radix(integer.as_str(), integer.radix()) {
-            Ok(number) => Value::Number(number.to_string()),
-            Err(_) => Value::Text(integer.to_string()),
-        },
+        DeValue::Integer(integer) => {
+            match i128::from_str_radix(integer.as_str(), integer.radix()) {
+                Ok(number) => Value::Number(number.to_string()),
+                Err(_) => Value::Text(integer.to_string()),
+            }
+        }
         DeValue::Float(float) => Value::number_or_text(float.as_str()),
-        DeValue::Array(items) => Value::List(items.iter().map(|item| convert(item, lines)).collect()),
+        DeValue::Array(items) => {
+            Value::List(items.iter().map(|item| convert(item, lines)).collect())
+        }
         DeValue::Table(table) => convert_table(table, lines),
     };
     Node::new(value, lines.at(spanned.span().start))

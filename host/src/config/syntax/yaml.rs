@@ -14,12 +14,15 @@ const MAX_DEPTH: usize = 256;
 const MAX_NODES: usize = 2_000_000;
 
 pub fn parse(text: &str) -> Result<Node, SyntaxError> {
-    let mut builder = Builder { parser: Parser::new_from_str(text), anchors: HashMap::new(), nodes: 0 };
-    let root = builder.node(0)?.ok_or_else(|| SyntaxError::new(0, "the file holds only comments"))?;
+    let mut builder =
+        Builder { parser: Parser::new_from_str(text), anchors: HashMap::new(), nodes: 0 };
+    let root =
+        builder.node(0)?.ok_or_else(|| SyntaxError::new(0, "the file holds only comments"))?;
     match builder.node(0)? {
-        Some(second) if second.value != Value::Null => {
-            Err(SyntaxError::new(second.at.line, "a config is one YAML document, and a second starts here"))
-        }
+        Some(second) if second.value != Value::Null => Err(SyntaxError::new(
+            second.at.line,
+            "a config is one YAML document, and a second starts here",
+        )),
         _ => Ok(root),
     }
 }
@@ -34,20 +37,28 @@ struct Builder<'a> {
 impl Builder<'_> {
     /// The next node, or `None` at the end of the enclosing collection.
     fn node(&mut self, depth: usize) -> Result<Option<Node>, SyntaxError> {
-        let (event, mark) = (self.parser.next_token())
-            .map_err(|error| SyntaxError::new(error.marker().line(), format!("invalid YAML: {}", error.info())))?;
+        let (event, mark) = (self.parser.next_token()).map_err(|error| {
+            SyntaxError::new(error.marker().line(), format!("invalid YAML: {}", error.info()))
+        })?;
         let line = mark.line();
         if depth > MAX_DEPTH || self.nodes > MAX_NODES {
-            return Err(SyntaxError::new(line, "the YAML is nested too deeply, or its aliases expand too far"));
+            return Err(SyntaxError::new(
+                line,
+                "the YAML is nested too deeply, or its aliases expand too far",
+            ));
         }
         let nodes_before = self.nodes;
         self.nodes += 1;
         let (value, anchor) = match event {
-            Event::Nothing | Event::StreamStart | Event::DocumentStart | Event::DocumentEnd => return self.node(depth),
+            Event::Nothing | Event::StreamStart | Event::DocumentStart | Event::DocumentEnd => {
+                return self.node(depth);
+            }
             Event::StreamEnd | Event::SequenceEnd | Event::MappingEnd => return Ok(None),
             Event::Alias(anchor) => {
-                let (node, size) =
-                    self.anchors.get(&anchor).ok_or_else(|| SyntaxError::new(line, "an alias refers to itself"))?;
+                let (node, size) = self
+                    .anchors
+                    .get(&anchor)
+                    .ok_or_else(|| SyntaxError::new(line, "an alias refers to itself"))?;
                 self.nodes += size;
                 return Ok(Some(node.clone()));
             }
@@ -64,7 +75,9 @@ impl Builder<'_> {
     }
 
     fn list(&mut self, depth: usize) -> Result<Value, SyntaxError> {
-        std::iter::from_fn(|| self.node(depth).transpose()).collect::<Result<_, _>>().map(Value::List)
+        std::iter::from_fn(|| self.node(depth).transpose())
+            .collect::<Result<_, _>>()
+            .map(Value::List)
     }
 
     fn map(&mut self, depth: usize) -> Result<Value, SyntaxError> {
@@ -80,7 +93,9 @@ impl Builder<'_> {
             };
             match (key.as_str(), value) {
                 ("<<", Value::Map(inherited)) => merged.extend(inherited),
-                ("<<", Value::List(maps)) => merged.extend(maps.iter().flat_map(|map| map.entries().to_vec())),
+                ("<<", Value::List(maps)) => {
+                    merged.extend(maps.iter().flat_map(|map| map.entries().to_vec()))
+                }
                 (_, value) => entries.push((key, Node::new(value, line))),
             }
         }

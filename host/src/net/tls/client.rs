@@ -7,7 +7,9 @@ use rustls::client::{ResolvesClientCert, WebPkiServerVerifier};
 use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::CertifiedKey;
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+};
 
 use super::{H2, HTTP1, Protocol, read_authorities, read_identity};
 use crate::config::ClientTls;
@@ -39,21 +41,38 @@ impl Trust {
         };
         let (provider, versions) = (protocol.provider(setup), protocol.versions(setup));
         let authorities = read_authorities(&tls.ca_certs, setup);
-        let identities: Vec<_> =
-            tls.client_certs.iter().filter_map(|it| read_identity(&it.certificate, &it.private_key, setup)).collect();
-        let certificates = (authorities.roots.iter().map(|root| root.subject_public_key_info.to_vec()))
-            .chain(identities.iter().flat_map(|identity| identity.cert.iter().map(|it| it.to_vec())))
+        let identities: Vec<_> = tls
+            .client_certs
+            .iter()
+            .filter_map(|it| read_identity(&it.certificate, &it.private_key, setup))
             .collect();
+        let certificates = (authorities
+            .roots
+            .iter()
+            .map(|root| root.subject_public_key_info.to_vec()))
+        .chain(identities.iter().flat_map(|identity| identity.cert.iter().map(|it| it.to_vec())))
+        .collect();
 
-        let verifier = Verifier { settings: tls.clone(), authorities, provider: provider.clone(), web: OnceLock::new() };
-        let builder = ClientConfig::builder_with_provider(provider).with_protocol_versions(&versions);
+        let verifier = Verifier {
+            settings: tls.clone(),
+            authorities,
+            provider: provider.clone(),
+            web: OnceLock::new(),
+        };
+        let builder =
+            ClientConfig::builder_with_provider(provider).with_protocol_versions(&versions);
         let plain = (setup.problems.check(&tls.at, builder).unwrap_or_else(ClientConfig::builder))
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_client_cert_resolver(Arc::new(Identities(identities)));
         let mut with_http2 = plain.clone();
         with_http2.alpn_protocols = vec![H2.into(), HTTP1.into()];
-        Self { plain: plain.into(), with_http2: with_http2.into(), settings: tls.clone(), certificates }
+        Self {
+            plain: plain.into(),
+            with_http2: with_http2.into(),
+            settings: tls.clone(),
+            certificates,
+        }
     }
 
     /// Offers no application protocol: for WebSockets, AMQP and the like.
@@ -92,11 +111,20 @@ impl ServerCertVerifier for Verifier {
         let web = self.web.get_or_init(|| {
             let mut authorities = self.authorities.clone();
             if !self.settings.disable_system_ca_pool {
-                authorities.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+                authorities
+                    .add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
             }
-            WebPkiServerVerifier::builder_with_provider(authorities.into(), self.provider.clone()).build().ok()
+            WebPkiServerVerifier::builder_with_provider(authorities.into(), self.provider.clone())
+                .build()
+                .ok()
         });
-        web.as_ref().ok_or(CertificateError::UnknownIssuer)?.verify_server_cert(leaf, intermediates, name, ocsp, now)
+        web.as_ref().ok_or(CertificateError::UnknownIssuer)?.verify_server_cert(
+            leaf,
+            intermediates,
+            name,
+            ocsp,
+            now,
+        )
     }
 
     fn verify_tls12_signature(
@@ -105,7 +133,12 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, leaf, signature, &self.provider.signature_verification_algorithms)
+        verify_tls12_signature(
+            message,
+            leaf,
+            signature,
+            &self.provider.signature_verification_algorithms,
+        )
     }
 
     fn verify_tls13_signature(
@@ -114,7 +147,12 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, leaf, signature, &self.provider.signature_verification_algorithms)
+        verify_tls13_signature(
+            message,
+            leaf,
+            signature,
+            &self.provider.signature_verification_algorithms,
+        )
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -127,10 +165,21 @@ struct Identities(Vec<Arc<CertifiedKey>>);
 
 impl ResolvesClientCert for Identities {
     /// Prefers a chain in which one of the authorities that the server accepts is named.
-    fn resolve(&self, accepted: &[&[u8]], schemes: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
-        let names = |leaf: &CertificateDer| accepted.iter().any(|name| memchr::memmem::find(leaf, name).is_some());
-        let mut usable = self.0.iter().filter(|identity| identity.key.choose_scheme(schemes).is_some());
-        usable.clone().find(|identity| identity.cert.iter().any(names)).or_else(|| usable.next()).cloned()
+    fn resolve(
+        &self,
+        accepted: &[&[u8]],
+        schemes: &[SignatureScheme],
+    ) -> Option<Arc<CertifiedKey>> {
+        let names = |leaf: &CertificateDer| {
+            accepted.iter().any(|name| memchr::memmem::find(leaf, name).is_some())
+        };
+        let mut usable =
+            self.0.iter().filter(|identity| identity.key.choose_scheme(schemes).is_some());
+        usable
+            .clone()
+            .find(|identity| identity.cert.iter().any(names))
+            .or_else(|| usable.next())
+            .cloned()
     }
 
     fn has_certs(&self) -> bool {

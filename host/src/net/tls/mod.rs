@@ -37,9 +37,16 @@ impl Protocol<'_> {
             setup.problems.warn(&self.at.key("min_version"), "nothing below TLS 1.2 is spoken");
         }
         let known = [(TlsVersion::Tls13, &version::TLS13), (TlsVersion::Tls12, &version::TLS12)];
-        let chosen: Vec<_> = known.iter().filter(|(name, _)| (min..=max).contains(name)).map(|(_, it)| *it).collect();
+        let chosen: Vec<_> = known
+            .iter()
+            .filter(|(name, _)| (min..=max).contains(name))
+            .map(|(_, it)| *it)
+            .collect();
         if chosen.is_empty() {
-            setup.problems.error(self.at, "neither TLS 1.2 nor 1.3 lies between `min_version` and `max_version`");
+            setup.problems.error(
+                self.at,
+                "neither TLS 1.2 nor 1.3 lies between `min_version` and `max_version`",
+            );
         }
         chosen
     }
@@ -47,12 +54,16 @@ impl Protocol<'_> {
     fn provider(&self, setup: &mut Setup) -> Arc<CryptoProvider> {
         let mut provider = aws_lc_rs::default_provider();
         if !self.cipher_suites.is_empty() {
-            let listed = choose(&provider.cipher_suites, self.cipher_suites, |suite| suite.suite(), setup);
+            let listed =
+                choose(&provider.cipher_suites, self.cipher_suites, |suite| suite.suite(), setup);
             // As in KrakenD, the list does not narrow TLS 1.3.
-            provider.cipher_suites.retain(|suite| suite.tls13().is_some() || listed.contains(suite));
+            provider
+                .cipher_suites
+                .retain(|suite| suite.tls13().is_some() || listed.contains(suite));
         }
         if !self.curves.is_empty() {
-            provider.kx_groups = choose(aws_lc_rs::ALL_KX_GROUPS, self.curves, |group| group.name(), setup);
+            provider.kx_groups =
+                choose(aws_lc_rs::ALL_KX_GROUPS, self.curves, |group| group.name(), setup);
         }
         Arc::new(provider)
     }
@@ -71,18 +82,25 @@ fn choose<T: Copy, Id: Into<u16> + Debug>(
     let find = |name: &Located<String>| {
         let found = supported.iter().find(|item| is_called(item, name)).copied();
         if found.is_none() {
-            setup.problems.warn(&name.at, format!("{:?} is not supported, and is left out", name.value));
+            setup
+                .problems
+                .warn(&name.at, format!("{:?} is not supported, and is left out", name.value));
         }
         found
     };
     wanted.iter().filter_map(find).collect()
 }
 
-fn read_certificates(path: &Located<PathBuf>, setup: &mut Setup) -> Option<Vec<CertificateDer<'static>>> {
+fn read_certificates(
+    path: &Located<PathBuf>,
+    setup: &mut Setup,
+) -> Option<Vec<CertificateDer<'static>>> {
     let pem = setup.read_file(path)?;
     let chain = CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>().ok();
     let no_certificate = || format!("{} is not a PEM certificate", path.display());
-    setup.problems.check(&path.at, chain.filter(|chain| !chain.is_empty()).ok_or_else(no_certificate))
+    setup
+        .problems
+        .check(&path.at, chain.filter(|chain| !chain.is_empty()).ok_or_else(no_certificate))
 }
 
 fn read_authorities(paths: &[Located<PathBuf>], setup: &mut Setup) -> RootCertStore {
@@ -95,11 +113,18 @@ fn read_authorities(paths: &[Located<PathBuf>], setup: &mut Setup) -> RootCertSt
     authorities
 }
 
-fn read_identity(chain: &Located<PathBuf>, key: &Located<PathBuf>, setup: &mut Setup) -> Option<Arc<CertifiedKey>> {
+fn read_identity(
+    chain: &Located<PathBuf>,
+    key: &Located<PathBuf>,
+    setup: &mut Setup,
+) -> Option<Arc<CertifiedKey>> {
     let (certificates, pem) = (read_certificates(chain, setup), setup.read_file(key)?);
     let no_key = |_| format!("{} is not a PEM private key", key.display());
-    let private_key = setup.problems.check(&key.at, PrivateKeyDer::from_pem_slice(&pem).map_err(no_key))?;
-    let identity = CertifiedKey::from_der(certificates?, private_key, &aws_lc_rs::default_provider())
-        .map_err(|error| format!("{} cannot be used with {}: {error}", key.display(), chain.display()));
+    let private_key =
+        setup.problems.check(&key.at, PrivateKeyDer::from_pem_slice(&pem).map_err(no_key))?;
+    let identity =
+        CertifiedKey::from_der(certificates?, private_key, &aws_lc_rs::default_provider()).map_err(
+            |error| format!("{} cannot be used with {}: {error}", key.display(), chain.display()),
+        );
     setup.problems.check(&key.at, identity).map(Arc::new)
 }

@@ -17,10 +17,15 @@ pub fn server_config(tls: &ServerTls, setup: &mut Setup) -> Option<Arc<ServerCon
     let mut pairs: Vec<_> = tls.public_key.iter().zip(&tls.private_key).collect();
     pairs.extend(tls.keys.iter().map(|key| (&key.public_key, &key.private_key)));
     if pairs.is_empty() || tls.public_key.is_some() != tls.private_key.is_some() {
-        return setup.problems.refuse(&tls.at, "each certificate needs a `public_key` and a `private_key`");
+        return setup
+            .problems
+            .refuse(&tls.at, "each certificate needs a `public_key` and a `private_key`");
     }
     if tls.enable_mtls && tls.ca_certs.is_empty() {
-        return setup.problems.refuse(&tls.at, "`enable_mtls` needs `ca_certs`; the system's authorities do not count");
+        return setup.problems.refuse(
+            &tls.at,
+            "`enable_mtls` needs `ca_certs`; the system's authorities do not count",
+        );
     }
     if !tls.enable_mtls && !tls.ca_certs.is_empty() {
         setup.problems.warn(&tls.at.key("ca_certs"), "has no effect without `enable_mtls`");
@@ -33,12 +38,14 @@ pub fn server_config(tls: &ServerTls, setup: &mut Setup) -> Option<Arc<ServerCon
         at: &tls.at,
     };
     let (provider, versions) = (protocol.provider(setup), protocol.versions(setup));
-    let identities: Vec<_> = pairs.into_iter().map(|(chain, key)| read_identity(chain, key, setup)).collect();
+    let identities: Vec<_> =
+        pairs.into_iter().map(|(chain, key)| read_identity(chain, key, setup)).collect();
     let authorities = read_authorities(&tls.ca_certs, setup);
     let identities = Identities(identities.into_iter().collect::<Option<_>>()?);
 
     let clients = match tls.enable_mtls {
-        true => WebPkiClientVerifier::builder_with_provider(authorities.into(), provider.clone()).build(),
+        true => WebPkiClientVerifier::builder_with_provider(authorities.into(), provider.clone())
+            .build(),
         false => Ok(WebPkiClientVerifier::no_client_auth()),
     };
     let builder = ServerConfig::builder_with_provider(provider).with_protocol_versions(&versions);
@@ -56,9 +63,12 @@ impl ResolvesServerCert for Identities {
     fn resolve(&self, hello: ClientHello) -> Option<Arc<CertifiedKey>> {
         let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
         let fits = |identity: &&Arc<CertifiedKey>| {
-            let certificate = identity.cert.first().and_then(|leaf| ParsedCertificate::try_from(leaf).ok());
+            let certificate =
+                identity.cert.first().and_then(|leaf| ParsedCertificate::try_from(leaf).ok());
             identity.key.choose_scheme(hello.signature_schemes()).is_some()
-                && certificate.zip(name.as_ref()).is_some_and(|(leaf, name)| verify_server_name(&leaf, name).is_ok())
+                && certificate
+                    .zip(name.as_ref())
+                    .is_some_and(|(leaf, name)| verify_server_name(&leaf, name).is_ok())
         };
         self.0.iter().find(fits).or(self.0.first()).cloned()
     }

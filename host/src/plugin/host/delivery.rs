@@ -18,7 +18,9 @@ impl amqp::Host for State {}
 fn check_short_string(text: &str) -> Result<(), Error> {
     match text.len() <= MAX_SHORT_STRING && !text.contains(char::is_control) {
         true => Ok(()),
-        false => Err(invalid(format!("expected at most {MAX_SHORT_STRING} bytes and no control character"))),
+        false => Err(invalid(format!(
+            "expected at most {MAX_SHORT_STRING} bytes and no control character"
+        ))),
     }
 }
 
@@ -73,7 +75,10 @@ impl amqp::HostDelivery for State {
 
     fn set_property(&mut self, _: This, name: String, value: Option<String>) -> Result<(), Error> {
         if !Delivery::PROPERTIES.contains(&name.as_str()) {
-            return Err(invalid(format!("{name:?} is not one of {}", Delivery::PROPERTIES.join(", "))));
+            return Err(invalid(format!(
+                "{name:?} is not one of {}",
+                Delivery::PROPERTIES.join(", ")
+            )));
         }
         check_short_string(value.as_deref().unwrap_or_default())?;
         fields::set_pair(&mut self.scene.delivery.properties, name, value)

@@ -15,7 +15,10 @@ pub fn first(headers: &HeaderMap, name: &str) -> Option<Vec<u8>> {
 }
 
 pub fn all(headers: &HeaderMap) -> Fields {
-    headers.iter().map(|(name, value)| (name.as_str().to_owned(), value.as_bytes().to_vec())).collect()
+    headers
+        .iter()
+        .map(|(name, value)| (name.as_str().to_owned(), value.as_bytes().to_vec()))
+        .collect()
 }
 
 pub enum Write {
@@ -24,16 +27,25 @@ pub enum Write {
 }
 
 /// Returns the header's name.
-pub fn write(headers: &mut HeaderMap, how: Write, name: &str, value: Vec<u8>, max_bytes: usize) -> Result<HeaderName, Error> {
+pub fn write(
+    headers: &mut HeaderMap,
+    how: Write,
+    name: &str,
+    value: Vec<u8>,
+    max_bytes: usize,
+) -> Result<HeaderName, Error> {
     let name = parse_name(name)?;
     if is_managed(&name) {
         return Err(invalid(format!("the gateway sets {name} itself")));
     }
     if headers.len() >= MAX_HEADERS || name.as_str().len() + value.len() > max_bytes {
-        return Err(Error::Limit(format!("more than {MAX_HEADERS} headers, or one larger than max_header_bytes")));
+        return Err(Error::Limit(format!(
+            "more than {MAX_HEADERS} headers, or one larger than max_header_bytes"
+        )));
     }
-    let value = HeaderValue::try_from(value)
-        .map_err(|_| invalid(format!("the value of {name} has a line break or another control character")))?;
+    let value = HeaderValue::try_from(value).map_err(|_| {
+        invalid(format!("the value of {name} has a line break or another control character"))
+    })?;
     match how {
         Write::Set => drop(headers.insert(&name, value)),
         Write::Append => drop(headers.append(&name, value)),
@@ -86,6 +98,8 @@ pub fn set_pair(pairs: &mut Pairs, name: String, value: Option<String>) -> Resul
 pub fn check_pair(index: usize, name: &str, value: &str) -> Result<(), Error> {
     match index < MAX_PAIRS && name.len() + value.len() <= MAX_PAIR_BYTES {
         true => Ok(()),
-        false => Err(Error::Limit(format!("more than {MAX_PAIRS} entries, or one larger than {MAX_PAIR_BYTES} bytes"))),
+        false => Err(Error::Limit(format!(
+            "more than {MAX_PAIRS} entries, or one larger than {MAX_PAIR_BYTES} bytes"
+        ))),
     }
 }

@@ -97,7 +97,17 @@ impl State {
         let mut resources = ResourceTable::new();
         resources.set_max_capacity(MAX_RESOURCES);
         let meter = Meter::new(grants.limits.clone());
-        Self { grants, scene: Scene::default(), meter, wasi, resources, held_bytes: 0, stdout, stderr, lines_logged: 0 }
+        Self {
+            grants,
+            scene: Scene::default(),
+            meter,
+            wasi,
+            resources,
+            held_bytes: 0,
+            stdout,
+            stderr,
+            lines_logged: 0,
+        }
     }
 
     pub fn begin_call(&mut self, hook: Hook, started: Instant) -> Deadline {
@@ -109,14 +119,18 @@ impl State {
     /// `weir check` runs `configure` and must reach nothing; and it runs again for each new instance.
     fn check_not_configuring(&self) -> Result<(), Error> {
         match self.scene.hook {
-            Hook::Configure => Err(Error::Denied("this is not available while a plugin is being configured".into())),
+            Hook::Configure => Err(Error::Denied(
+                "this is not available while a plugin is being configured".into(),
+            )),
             _ => Ok(()),
         }
     }
 
     fn body_from_guest(&self, body: Vec<u8>) -> Result<Bytes, Error> {
         match self.grants.shared.limits.max_body_bytes {
-            limit if body.len() > limit => Err(Error::Limit(format!("larger than max_body_bytes ({limit} bytes)"))),
+            limit if body.len() > limit => {
+                Err(Error::Limit(format!("larger than max_body_bytes ({limit} bytes)")))
+            }
             _ => Ok(body.into()),
         }
     }

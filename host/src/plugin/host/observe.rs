@@ -11,7 +11,9 @@ const MAX_LINE_BYTES: usize = 8192;
 impl State {
     /// Logs what the call printed.
     pub fn log_output(&mut self) {
-        for (output, level) in [(self.stdout.take(), Level::Info), (self.stderr.take(), Level::Warn)] {
+        for (output, level) in
+            [(self.stdout.take(), Level::Info), (self.stderr.take(), Level::Warn)]
+        {
             output.lines().for_each(|line| self.log(level, line));
         }
     }
@@ -20,7 +22,11 @@ impl State {
     pub fn take_last_words(&mut self) -> String {
         let last_words = self.stderr.take();
         self.log_output();
-        last_words.lines().filter(|line| !line.contains("RUST_BACKTRACE")).collect::<Vec<_>>().join(" ")
+        last_words
+            .lines()
+            .filter(|line| !line.contains("RUST_BACKTRACE"))
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     fn log(&mut self, level: Level, message: &str) {

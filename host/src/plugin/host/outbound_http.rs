@@ -25,7 +25,8 @@ pub struct Call {
 
 impl Call {
     fn size(&self) -> usize {
-        let headers = self.headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
+        let headers =
+            self.headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
         self.method.len() + self.url.len() + headers + self.body.len()
     }
 }
@@ -54,10 +55,14 @@ impl State {
 
     async fn fetch(&mut self, call: Call) -> Result<Reply, Error> {
         self.check_not_configuring()?;
-        let url = Url::parse(&call.url).map_err(|error| invalid(format!("invalid URL: {error}")))?;
+        let url =
+            Url::parse(&call.url).map_err(|error| invalid(format!("invalid URL: {error}")))?;
         let origin = origin_of(&url).map_err(invalid)?;
         if !self.grants.allowed_origins.contains(&origin) {
-            return Err(Error::Denied(format!("{}://{origin} is not in allow_hosts", url.scheme())));
+            return Err(Error::Denied(format!(
+                "{}://{origin} is not in allow_hosts",
+                url.scheme()
+            )));
         }
         let limits = self.grants.shared.limits;
         let request = Request {
@@ -71,10 +76,17 @@ impl State {
         let client = &self.grants.shared.client;
         let exchange = async {
             let mut response = client.fetch(&url, request).await?;
-            let body = response.body.content(&response.headers, limits.max_body_bytes, Side::Backend).await?;
+            let body = response
+                .body
+                .content(&response.headers, limits.max_body_bytes, Side::Backend)
+                .await?;
             response.headers.remove(header::CONTENT_ENCODING);
             response.headers.remove(header::CONTENT_LENGTH);
-            Ok::<_, Fault>(Reply { status: response.status.as_u16(), headers: response.headers, body })
+            Ok::<_, Fault>(Reply {
+                status: response.status.as_u16(),
+                headers: response.headers,
+                body,
+            })
         };
         match tokio::time::timeout(call.timeout, exchange).await {
             Ok(reply) => reply.map_err(|fault| Error::Unavailable(fault.to_string())),
@@ -86,7 +98,13 @@ impl State {
 impl outbound::Host for State {}
 
 impl outbound::HostCall for State {
-    fn new(&mut self, method: String, url: String, headers: Fields, body: Vec<u8>) -> wasmtime::Result<Resource<Call>> {
+    fn new(
+        &mut self,
+        method: String,
+        url: String,
+        headers: Fields,
+        body: Vec<u8>,
+    ) -> wasmtime::Result<Resource<Call>> {
         let call = Call { method, url, headers, body, timeout: Duration::MAX };
         let size = call.size();
         self.hold(call, size)
@@ -97,7 +115,10 @@ impl outbound::HostCall for State {
         Ok(())
     }
 
-    async fn send(&mut self, call: Resource<Call>) -> wasmtime::Result<Result<Resource<Reply>, Error>> {
+    async fn send(
+        &mut self,
+        call: Resource<Call>,
+    ) -> wasmtime::Result<Result<Resource<Reply>, Error>> {
         let call = self.release_call(call)?;
         match self.fetch(call).await {
             Ok(reply) => {

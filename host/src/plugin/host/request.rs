@@ -21,7 +21,12 @@ impl State {
         }
     }
 
-    fn write_request_header(&mut self, how: Write, name: &str, value: Vec<u8>) -> Result<(), Error> {
+    fn write_request_header(
+        &mut self,
+        how: Write,
+        name: &str,
+        value: Vec<u8>,
+    ) -> Result<(), Error> {
         let max_bytes = self.grants.shared.limits.max_header_bytes;
         let request = self.editable_request()?;
         let name = fields::write(&mut request.headers, how, name, value, max_bytes)?;
@@ -47,7 +52,11 @@ impl State {
             Err(fault) => {
                 let reason = fault.public_text();
                 self.scene.body_fault = is_editable.then_some(fault);
-                Err(if reason.contains("max_") { Error::Limit(reason) } else { Error::Unavailable(reason) })
+                Err(if reason.contains("max_") {
+                    Error::Limit(reason)
+                } else {
+                    Error::Unavailable(reason)
+                })
             }
         }
     }
@@ -72,8 +81,11 @@ impl HostRequest for State {
     fn set_path(&mut self, _: This, path: String) -> Result<(), Error> {
         let request = self.editable_request()?;
         let names_host = path.starts_with("//") || path.starts_with("/\\");
-        if !path.starts_with('/') || names_host || path.contains('?') || url::has_dot_segment(&path) {
-            return Err(invalid("a path starts with one `/`, and has no query and no `.` or `..` segment"));
+        if !path.starts_with('/') || names_host || path.contains('?') || url::has_dot_segment(&path)
+        {
+            return Err(invalid(
+                "a path starts with one `/`, and has no query and no `.` or `..` segment",
+            ));
         }
         request.target = join_target(&path, request.query())?;
         request.edits.path = true;
@@ -87,7 +99,8 @@ impl HostRequest for State {
     fn set_query(&mut self, _: This, query: String) -> Result<(), Error> {
         let request = self.editable_request()?;
         let target = join_target(request.path(), &query)?;
-        let before: std::collections::HashSet<_> = url::query_pairs(request.target.query().unwrap_or("")).collect();
+        let before: std::collections::HashSet<_> =
+            url::query_pairs(request.target.query().unwrap_or("")).collect();
         let added = url::query_pairs(&query).filter(|pair| !before.contains(pair));
         let keys = &mut request.edits.query_keys;
         keys.extend(added.map(|pair| url::pair_key(pair).into_owned()));
@@ -148,7 +161,11 @@ impl HostRequest for State {
     }
 
     fn claims(&mut self, _: This) -> Option<String> {
-        self.scene.request.claims.as_ref().map(|claims| String::from_utf8_lossy(&claims.to_bytes()).into())
+        self.scene
+            .request
+            .claims
+            .as_ref()
+            .map(|claims| String::from_utf8_lossy(&claims.to_bytes()).into())
     }
 
     fn earlier_reply(&mut self, _: This, step: u32) -> Option<String> {
@@ -156,7 +173,13 @@ impl HostRequest for State {
         String::from_utf8(self.body_for_guest(&reply)).ok()
     }
 
-    fn respond(&mut self, _: This, status: u16, headers: Fields, body: Vec<u8>) -> Result<(), Error> {
+    fn respond(
+        &mut self,
+        _: This,
+        status: u16,
+        headers: Fields,
+        body: Vec<u8>,
+    ) -> Result<(), Error> {
         self.editable_request()?;
         self.scene.decision.response = Some(Box::new(Response {
             status: final_status(status)?,

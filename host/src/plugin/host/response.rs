@@ -12,7 +12,12 @@ use crate::message::Side;
 type This = Resource<Handle>;
 
 impl State {
-    fn write_response_header(&mut self, how: Write, name: &str, value: Vec<u8>) -> Result<(), Error> {
+    fn write_response_header(
+        &mut self,
+        how: Write,
+        name: &str,
+        value: Vec<u8>,
+    ) -> Result<(), Error> {
         let max_bytes = self.grants.shared.limits.max_header_bytes;
         fields::write(&mut self.scene.response.headers, how, name, value, max_bytes).map(drop)
     }

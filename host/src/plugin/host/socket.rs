@@ -16,12 +16,18 @@ impl websocket::Host for State {}
 impl State {
     fn act(&mut self, action: SocketAction) -> Result<(), Error> {
         let size = |action: &SocketAction| match action {
-            SocketAction::Send(body) | SocketAction::Publish(message::Envelope { body, .. }) => body.len(),
+            SocketAction::Send(body) | SocketAction::Publish(message::Envelope { body, .. }) => {
+                body.len()
+            }
             SocketAction::Close { .. } => 0,
         };
         let actions = &mut self.scene.decision.actions;
-        if actions.len() >= MAX_ACTIONS || actions.iter().map(size).sum::<usize>() > self.meter.memory_limit() {
-            return Err(Error::Limit(format!("a call may send {MAX_ACTIONS} messages, within limits.memory")));
+        if actions.len() >= MAX_ACTIONS
+            || actions.iter().map(size).sum::<usize>() > self.meter.memory_limit()
+        {
+            return Err(Error::Limit(format!(
+                "a call may send {MAX_ACTIONS} messages, within limits.memory"
+            )));
         }
         actions.push(action);
         Ok(())
@@ -51,7 +57,10 @@ impl State {
 }
 
 fn check_filter(session: &Pairs) -> Result<(), Error> {
-    session.iter().enumerate().try_for_each(|(index, (name, value))| fields::check_pair(index, name, value))
+    session
+        .iter()
+        .enumerate()
+        .try_for_each(|(index, (name, value))| fields::check_pair(index, name, value))
 }
 
 impl websocket::HostSocket for State {
@@ -71,7 +80,12 @@ impl websocket::HostSocket for State {
         self.peer_session()
     }
 
-    fn set_attribute(&mut self, _: Resource<Socket>, name: String, value: String) -> Result<(), Error> {
+    fn set_attribute(
+        &mut self,
+        _: Resource<Socket>,
+        name: String,
+        value: String,
+    ) -> Result<(), Error> {
         self.write_attribute(name, Some(value))
     }
 
@@ -83,14 +97,28 @@ impl websocket::HostSocket for State {
         self.act(SocketAction::Send(self.body_from_guest(body)?))
     }
 
-    fn publish(&mut self, _: Resource<Socket>, url: Option<String>, session: Pairs, body: Vec<u8>) -> Result<(), Error> {
+    fn publish(
+        &mut self,
+        _: Resource<Socket>,
+        url: Option<String>,
+        session: Pairs,
+        body: Vec<u8>,
+    ) -> Result<(), Error> {
         check_filter(&session)?;
-        self.act(SocketAction::Publish(message::Envelope { url, session, body: self.body_from_guest(body)? }))
+        self.act(SocketAction::Publish(message::Envelope {
+            url,
+            session,
+            body: self.body_from_guest(body)?,
+        }))
     }
 
     fn close(&mut self, _: Resource<Socket>, code: u16, reason: String) -> Result<(), Error> {
-        if !matches!(code, 1000..=1003 | 1007..=1013 | 3000..=4999) || reason.len() > MAX_CLOSE_REASON {
-            return Err(invalid(format!("a close frame cannot have code {code}, or a reason over {MAX_CLOSE_REASON} bytes")));
+        if !matches!(code, 1000..=1003 | 1007..=1013 | 3000..=4999)
+            || reason.len() > MAX_CLOSE_REASON
+        {
+            return Err(invalid(format!(
+                "a close frame cannot have code {code}, or a reason over {MAX_CLOSE_REASON} bytes"
+            )));
         }
         self.act(SocketAction::Close { code, reason })?;
         self.scene.decision.discards = true;
@@ -139,7 +167,11 @@ impl websocket::HostEnvelope for State {
     }
 
     fn url(&mut self, _: Resource<Envelope>) -> Option<String> {
-        if self.is_from_client() { Some(self.scene.peer.url.clone()) } else { self.scene.envelope.url.clone() }
+        if self.is_from_client() {
+            Some(self.scene.peer.url.clone())
+        } else {
+            self.scene.envelope.url.clone()
+        }
     }
 
     fn set_url(&mut self, _: Resource<Envelope>, url: Option<String>) -> Result<(), Error> {
@@ -148,7 +180,11 @@ impl websocket::HostEnvelope for State {
     }
 
     fn session(&mut self, _: Resource<Envelope>) -> Pairs {
-        if self.is_from_client() { self.peer_session() } else { self.scene.envelope.session.clone() }
+        if self.is_from_client() {
+            self.peer_session()
+        } else {
+            self.scene.envelope.session.clone()
+        }
     }
 
     fn set_session(&mut self, _: Resource<Envelope>, session: Pairs) -> Result<(), Error> {

@@ -12,7 +12,9 @@ impl State {
     fn store_for(&mut self, key: &str, value: &[u8]) -> Result<&KeyValue, Error> {
         self.check_not_configuring()?;
         if key.len() > MAX_KEY_BYTES || value.len() > MAX_VALUE_BYTES {
-            return Err(Error::Limit(format!("a key may have {MAX_KEY_BYTES} bytes, and a value {MAX_VALUE_BYTES}")));
+            return Err(Error::Limit(format!(
+                "a key may have {MAX_KEY_BYTES} bytes, and a value {MAX_VALUE_BYTES}"
+            )));
         }
         self.meter.note_wait();
         Ok(&self.grants.store)
@@ -42,8 +44,16 @@ impl wit::store::Host for State {
         Ok(self.store_for(&key, &[])?.delete(&key).await?)
     }
 
-    async fn increment(&mut self, key: String, amount: i64, ttl: Option<u64>) -> Result<i64, Error> {
-        Ok(self.store_for(&key, &[])?.increment(&key, amount, ttl.map(Duration::from_millis)).await?)
+    async fn increment(
+        &mut self,
+        key: String,
+        amount: i64,
+        ttl: Option<u64>,
+    ) -> Result<i64, Error> {
+        Ok(self
+            .store_for(&key, &[])?
+            .increment(&key, amount, ttl.map(Duration::from_millis))
+            .await?)
     }
 
     async fn compare_and_swap(
@@ -54,6 +64,8 @@ impl wit::store::Host for State {
         ttl: Option<u64>,
     ) -> Result<bool, Error> {
         let store = self.store_for(&key, &value)?;
-        Ok(store.compare_and_swap(&key, expected.as_deref(), value, ttl.map(Duration::from_millis)).await?)
+        Ok(store
+            .compare_and_swap(&key, expected.as_deref(), value, ttl.map(Duration::from_millis))
+            .await?)
     }
 }

@@ -1,0 +1,80 @@
+//! Builds everything that a config describes, without starting any of it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::config::{self, Config, Overrides, Problems};
+use crate::http::{Routes, Site};
+use crate::pipeline::Workshop;
+use crate::plugin::Catalog;
+use crate::setup::{Built, Kept, Setup};
+use crate::shared::Shared;
+use crate::telemetry::Health;
+
+/// Where a config comes from.
+#[derive(Clone)]
+pub struct Source {
+    pub path: PathBuf,
+    pub overrides: Overrides,
+}
+
+/// A config that has been read, and may still have errors.
+pub struct Draft {
+    pub config: Config,
+    setup: Setup,
+}
+
+/// A config with no errors, ready to go live.
+pub struct Build {
+    pub config: Config,
+    pub site: Arc<Site>,
+    pub health: Arc<Health>,
+    pub built: Built,
+    pub warnings: Problems,
+}
+
+impl Source {
+    pub fn read(&self, reads_files: bool, previous: Kept) -> Result<Draft, Problems> {
+        let mut setup = Setup::new(&self.path, reads_files, previous);
+        match config::load(&self.path, self.overrides, &mut setup.problems) {
+            Some(config) => Ok(Draft { config, setup }),
+            None => Err(setup.problems),
+        }
+    }
+}
+
+impl Draft {
+    /// Compiling plugins takes long, so the work is done off the threads that serve traffic.
+    pub async fn build(self) -> Result<Build, Problems> {
+        let built = tokio::task::spawn_blocking(|| self.build_now()).await;
+        built.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+    }
+
+    fn build_now(self) -> Result<Build, Problems> {
+        let Self { config, mut setup } = self;
+        let health = setup.keep("", &(), Health::default);
+        let shared = Shared::new(&config, &mut setup);
+        let mut plugins = Catalog::load(&config, &shared, &mut setup);
+        let mut workshop =
+            Workshop { config: &config, shared: &shared, plugins: &mut plugins, setup: &mut setup };
+
+        let mut routes = Routes::new(&config, &health, &mut workshop.setup.problems);
+        for endpoint in &config.endpoints {
+            routes.add_endpoint(endpoint, &mut workshop);
+        }
+        let site = Arc::new(Site::new(routes, &mut workshop));
+        plugins.finish(&mut setup);
+
+        if setup.problems.has_errors() {
+            return Err(setup.problems);
+        }
+        Ok(Build { config, site, health, built: setup.built, warnings: setup.problems })
+    }
+}
+
+/// For commands that only look at a config.
+pub fn build_offline(source: &Source, reads_files: bool) -> anyhow::Result<Build> {
+    let draft = source.read(reads_files, Kept::default())?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    Ok(runtime.block_on(draft.build())?)
+}

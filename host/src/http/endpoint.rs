@@ -1,0 +1,67 @@
+//! An HTTP endpoint: a pipeline, and the wording of what it finds.
+
+use http::{HeaderValue, header};
+
+use super::errors::{Errors, mark_completed};
+use super::output;
+use crate::config::{self, Compat, OutputEncoding};
+use crate::message::{Fault, Request, Response};
+use crate::pipeline::{Blueprint, Merged, Outcome, Pipeline, Render, Selection, Workshop};
+
+pub struct Endpoint {
+    pub pipeline: Pipeline,
+    encoding: OutputEncoding,
+    errors: Errors,
+    cache_seconds: u64,
+    compat: Compat,
+}
+
+impl Endpoint {
+    pub fn new(
+        settings: &config::Endpoint,
+        blueprint: &Blueprint,
+        workshop: &mut Workshop,
+    ) -> Self {
+        Self {
+            pipeline: Pipeline::new(blueprint, workshop),
+            encoding: settings.output_encoding.unwrap_or(OutputEncoding::Json),
+            errors: Errors::new(workshop.config),
+            cache_seconds: settings.cache_ttl.as_secs(),
+            compat: workshop.config.compat,
+        }
+    }
+
+    pub fn serve(&self, request: &mut Request) -> impl Future<Output = Outcome> {
+        self.pipeline.run(request, Selection::All, self)
+    }
+
+    /// A shared cache must not hand one user's reply to another.
+    fn cache_control(&self, request: &Request) -> Option<HeaderValue> {
+        let is_personal =
+            request.claims.is_some() || request.headers.contains_key(header::AUTHORIZATION);
+        let scope = if is_personal && self.compat == Compat::Weir { "private" } else { "public" };
+        format!("{scope}, max-age={}", self.cache_seconds).try_into().ok()
+    }
+}
+
+impl Render for Endpoint {
+    fn merged(&self, merged: Merged, request: &Request) -> Result<Response, Fault> {
+        let mut response = output::encode(self.encoding, merged.status, &merged.data, request)?;
+        let is_complete = merged.is_complete && !merged.data.is_empty();
+        mark_completed(&mut response, is_complete);
+        if is_complete && self.cache_seconds > 0 {
+            response
+                .headers
+                .extend(self.cache_control(request).map(|value| (header::CACHE_CONTROL, value)));
+        }
+        Ok(response)
+    }
+
+    fn passed_through(&self, response: &mut Response) {
+        mark_completed(response, false);
+    }
+
+    fn fault(&self, fault: &Fault) -> Response {
+        self.errors.response(fault)
+    }
+}

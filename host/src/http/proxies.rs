@@ -1,0 +1,106 @@
+//! Works out who sent a request, believing only trusted proxies.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
+use ipnet::IpNet;
+
+use crate::config;
+use crate::message::Client;
+use crate::message::headers::{X_FORWARDED_FOR, X_FORWARDED_HOST};
+
+const X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+
+/// The other end of a connection.
+pub struct Remote {
+    ip: IpAddr,
+    ip_text: HeaderValue,
+    is_secure: bool,
+}
+
+impl Remote {
+    pub fn new(ip: IpAddr, is_secure: bool) -> Self {
+        Self { ip, ip_text: as_header(ip), is_secure }
+    }
+}
+
+pub struct Proxies {
+    trusted: Vec<IpNet>,
+    client_headers: Vec<HeaderName>,
+}
+
+impl Proxies {
+    pub fn new(router: &config::Router) -> Self {
+        let believes_headers = router.forwarded_by_client_ip != Some(false);
+        Self {
+            trusted: if believes_headers { router.trusted_proxies.clone() } else { Vec::new() },
+            client_headers: match &router.remote_ip_headers[..] {
+                [] => vec![X_FORWARDED_FOR, X_REAL_IP],
+                names => names.to_vec(),
+            },
+        }
+    }
+
+    /// Also removes a stranger's forwarding headers, so that no plugin or backend believes them.
+    pub fn identify(&self, remote: &Remote, uri: &Uri, headers: &mut HeaderMap) -> Client {
+        let via_trusted_proxy = self.trusts(remote.ip);
+        let named = if via_trusted_proxy { self.named_client(headers) } else { None };
+        if !via_trusted_proxy {
+            while let Some(name) = headers.keys().find(|name| self.is_forwarding(name)).cloned() {
+                headers.remove(name);
+            }
+        }
+        let forwarded_host =
+            via_trusted_proxy.then(|| headers.get(X_FORWARDED_HOST).cloned()).flatten();
+        let asked_host = || match uri.authority() {
+            Some(authority) => authority.as_str().try_into().ok(),
+            None => headers.get(header::HOST).cloned(),
+        };
+        Client {
+            ip: named.unwrap_or(remote.ip),
+            ip_text: named.map_or_else(|| remote.ip_text.clone(), as_header),
+            host: forwarded_host.or_else(asked_host),
+            via_trusted_proxy,
+            is_secure: remote.is_secure,
+        }
+    }
+
+    fn trusts(&self, ip: IpAddr) -> bool {
+        self.trusted.iter().any(|network| network.contains(&ip))
+    }
+
+    fn is_forwarding(&self, name: &HeaderName) -> bool {
+        let text = name.as_str();
+        text.starts_with("x-forwarded-")
+            || text == "forwarded"
+            || name == X_REAL_IP
+            || self.client_headers.contains(name)
+    }
+
+    /// Read from the right, since each proxy appends and only the trusted ones' entries are true.
+    fn named_client(&self, headers: &HeaderMap) -> Option<IpAddr> {
+        self.client_headers.iter().find_map(|name| {
+            let mut furthest = None;
+            for value in headers.get_all(name).iter().rev() {
+                for entry in value.as_bytes().rsplit(|byte| *byte == b',') {
+                    let ip = parse_address(entry)?;
+                    if !self.trusts(ip) {
+                        return Some(ip);
+                    }
+                    furthest = Some(ip);
+                }
+            }
+            furthest
+        })
+    }
+}
+
+fn parse_address(entry: &[u8]) -> Option<IpAddr> {
+    let text = std::str::from_utf8(entry.trim_ascii()).ok()?;
+    let ip = text.parse().or_else(|_| text.parse().map(|address: SocketAddr| address.ip()));
+    ip.ok().map(|ip| ip.to_canonical())
+}
+
+fn as_header(ip: IpAddr) -> HeaderValue {
+    ip.to_string().try_into().expect("an address is plain text")
+}

@@ -1,0 +1,140 @@
+//! A route's path, compiled once.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::message::{Params, url};
+
+#[derive(Clone)]
+pub struct Pattern {
+    pub(super) segments: Vec<Segment>,
+    /// It ends in `/*`.
+    pub(super) takes_rest: bool,
+    /// The placeholders in order, then [`Params::REST`].
+    pub names: Vec<Arc<str>>,
+}
+
+/// Decoded literals, with a placeholder between each two.
+#[derive(Clone, PartialEq)]
+pub(super) struct Segment(pub Vec<Vec<u8>>);
+
+impl Pattern {
+    pub fn parse(path: &str) -> Result<Self, String> {
+        let (path, takes_rest) =
+            path.strip_suffix("/*").map_or((path, false), |start| (start, true));
+        if path.contains('*') {
+            return Err("a `*` can only be the whole last segment, as in /files/*".into());
+        }
+        if path.contains(['?', '#']) {
+            return Err(
+                "a route is a path alone; to pass a query on, use `input_query_strings`".into()
+            );
+        }
+        if url::has_dot_segment(path) {
+            return Err("a path cannot have a `.` or `..` segment".into());
+        }
+        let mut names = Vec::new();
+        let segments = path
+            .split('/')
+            .skip(1)
+            .map(|text| Segment::parse(text, &mut names))
+            .collect::<Result<_, _>>()?;
+        names.extend(takes_rest.then(|| Params::REST.into()));
+        Ok(Self { segments, takes_rest, names })
+    }
+
+    pub(super) fn to_lowercase(&self) -> Self {
+        let lower = |segment: &Segment| {
+            Segment(segment.0.iter().map(|text| text.to_ascii_lowercase()).collect())
+        };
+        Self { segments: self.segments.iter().map(lower).collect(), ..self.clone() }
+    }
+
+    /// The path that has these values in its placeholders.
+    pub(super) fn fill<'a>(&self, mut values: impl Iterator<Item = &'a str>) -> String {
+        let mut path = String::new();
+        for Segment(literals) in &self.segments {
+            path.push('/');
+            for (index, literal) in literals.iter().enumerate() {
+                path.extend((index > 0).then(|| values.next()).flatten());
+                path.push_str(&url::encode(literal));
+            }
+        }
+        path.extend(values.flat_map(|rest| ["/", rest]));
+        path
+    }
+}
+
+impl Segment {
+    fn parse(mut text: &str, names: &mut Vec<Arc<str>>) -> Result<Self, String> {
+        // KrakenD hands paths to a router that has this spelling too.
+        if let Some(name) = text.strip_prefix(':').filter(|name| is_name(name)) {
+            return Self::parse(&format!("{{{name}}}"), names);
+        }
+        let mut literals = Vec::new();
+        while let Some((literal, rest)) = text.split_once('{') {
+            let (name, rest) = rest.split_once('}').ok_or("a `{` is not closed")?;
+            if !is_name(name) {
+                return Err(format!(
+                    "{{{}}} is no name: use letters, digits, `_` and `-`",
+                    name.escape_debug()
+                ));
+            }
+            if names.iter().any(|other| &**other == name) {
+                return Err(format!("{{{name}}} appears twice"));
+            }
+            if literal.is_empty() && !literals.is_empty() {
+                return Err("two placeholders need some text between them".into());
+            }
+            literals.push(url::decode_bytes(literal).into_owned());
+            names.push(name.into());
+            text = rest;
+        }
+        if text.contains('}') {
+            return Err("a `}` has no `{`".into());
+        }
+        literals.push(url::decode_bytes(text).into_owned());
+        Ok(Self(literals))
+    }
+
+    /// The more text it fixes, the sooner it is tried.
+    pub fn literal_length(&self) -> usize {
+        self.0.iter().map(Vec::len).sum()
+    }
+
+    /// Reports where each placeholder's value lies in `sent`. No value is empty.
+    ///
+    /// Literals are compared decoded, so that an escape cannot steer a request past a route and its guards.
+    pub fn capture(&self, sent: &str, mut found: impl FnMut(Range<usize>)) -> Option<()> {
+        let [first, middle @ .., last] = &self.0[..] else { return None };
+        if first.is_empty() && middle.is_empty() && last.is_empty() {
+            return (!sent.is_empty()).then(|| found(0..sent.len()));
+        }
+        let (decoded, offsets) = (url::decode_bytes(sent), decoded_offsets(sent));
+        let end = decoded.strip_suffix(&last[..]).filter(|rest| rest.starts_with(first))?.len();
+        let mut start = first.len();
+        for literal in middle {
+            let length = 1 + memchr::memmem::find(decoded.get(start + 1..end)?, literal)?;
+            found(offsets[start]..offsets[start + length]);
+            start += length + literal.len();
+        }
+        (start < end).then(|| found(offsets[start]..offsets[end]))
+    }
+}
+
+fn is_name(name: &str) -> bool {
+    !name.is_empty()
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-'))
+}
+
+/// Where each decoded byte starts in `sent`, and then its length.
+fn decoded_offsets(sent: &str) -> Vec<usize> {
+    let next = |&offset: &usize| match sent.as_bytes()[offset..] {
+        [] => None,
+        [b'%', high, low, ..] if high.is_ascii_hexdigit() && low.is_ascii_hexdigit() => {
+            Some(offset + 3)
+        }
+        _ => Some(offset + 1),
+    };
+    std::iter::successors(Some(0), next).collect()
+}

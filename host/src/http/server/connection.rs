@@ -1,0 +1,201 @@
+//! One client connection, from its handshake to its close.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::io;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::StatusCode;
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use parking_lot::Mutex;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::activity::{Activity, Overdue};
+use super::watched::{Exchange, WatchedStream};
+use super::{Server, Terms, Timeouts};
+use crate::http::TakeOver;
+use crate::http::proxies::Remote;
+use crate::message::Fault;
+use crate::net::Stream;
+
+/// Bounds what a streamed body holds in memory.
+const MIN_BUFFER: usize = 256 << 10;
+const MAX_HTTP2_STREAMS: u32 = 256;
+/// A closing connection is read until it is quiet this long, but for no longer than [`MAX_LINGER`].
+const LINGER_QUIET: Duration = Duration::from_millis(250);
+const MAX_LINGER: Duration = Duration::from_secs(5);
+
+/// What a connection shares with its requests.
+pub struct Link {
+    server: Arc<Server>,
+    remote: Remote,
+    pub is_http2: bool,
+    pub max_header_bytes: usize,
+    pub activity: Mutex<Activity>,
+    take_over: Mutex<Option<TakeOver>>,
+}
+
+pub async fn serve(server: Arc<Server>, socket: TcpStream, peer: IpAddr) {
+    let terms = server.site.load().terms.clone();
+    let handshake = timeout(terms.timeouts.head, Box::pin(handshake(socket, &terms)));
+    let (stream, is_http2) = match server.stop.run_until_cancelled(handshake).await {
+        Some(Ok(Ok(opened))) => opened,
+        Some(Ok(Err(error))) => {
+            return tracing::debug!("the handshake with {peer} failed: {error}");
+        }
+        Some(Err(_)) | None => return,
+    };
+    let timeouts = Timeouts { reply: terms.timeouts.reply.filter(|_| !is_http2), ..terms.timeouts };
+    let link = Arc::new(Link {
+        server,
+        remote: Remote::new(peer, terms.tls.is_some()),
+        is_http2,
+        max_header_bytes: terms.max_header_bytes,
+        activity: Mutex::new(Activity::new(timeouts, Instant::now())),
+        take_over: Mutex::new(None),
+    });
+    let stream = TokioIo::new(WatchedStream::new(stream, link.clone()));
+    if is_http2 {
+        Box::pin(serve_http2(stream, &link)).await
+    } else {
+        serve_http1(stream, &link, &terms).await
+    }
+}
+
+/// Also says whether the client speaks HTTP/2.
+async fn handshake(socket: TcpStream, terms: &Terms) -> io::Result<(Stream, bool)> {
+    if let Some(tls) = &terms.tls {
+        let stream = Stream::Tls(Box::new(tls.accept(socket).await?.into()));
+        let is_http2 = stream.negotiated_h2();
+        return Ok((stream, is_http2));
+    }
+    // HTTP/2's preface starts with a method that is reserved for it.
+    let mut start = [0; 3];
+    let is_http2 = terms.accepts_h2c && socket.peek(&mut start).await.is_ok() && &start == b"PRI";
+    Ok((Stream::Plain(socket), is_http2))
+}
+
+fn respond(
+    link: &Arc<Link>,
+    request: http::Request<Incoming>,
+) -> impl Future<Output = Result<http::Response<Exchange>, Infallible>> + use<> {
+    let exchange = Exchange::begin(link.clone());
+    async move {
+        let site = exchange.link.server.site.load_full();
+        let (reply, take_over) = site.serve(request, &exchange.link.remote).await;
+        if take_over.is_some() {
+            *exchange.link.take_over.lock() = take_over;
+        }
+        let mut response = http::Response::new(exchange.reply_with(reply.body));
+        (*response.status_mut(), *response.headers_mut()) = (reply.status, reply.headers);
+        Ok(response)
+    }
+}
+
+async fn serve_http1(stream: TokioIo<WatchedStream>, link: &Arc<Link>, terms: &Terms) {
+    let mut connection = http1::Builder::new()
+        .max_buf_size(MIN_BUFFER.max(link.max_header_bytes.saturating_mul(2)))
+        .header_read_timeout(None)
+        .serve_connection(stream, service_fn(|request| Box::pin(respond(link, request))));
+    let ended = supervise(link, |cx, stops| {
+        if stops {
+            Pin::new(&mut connection).graceful_shutdown();
+        }
+        connection.poll_without_shutdown(cx)
+    })
+    .await;
+
+    let (stream, unread) = {
+        let parts = connection.into_parts();
+        (parts.io.into_inner().stream, Bytes::copy_from_slice(&parts.read_buf))
+    };
+    let (head_bytes, take_over) = (link.activity.lock().head_bytes(), link.take_over.lock().take());
+    let refusal = match (ended, take_over) {
+        (Ok(Ok(())), Some(take_over)) => return take_over(stream, unread),
+        (Ok(Err(error)), _) if head_bytes > link.max_header_bytes && !error.is_parse() => {
+            Some(terms.head_too_large())
+        }
+        (Err(Overdue::Head), _) if head_bytes > 0 => Some(Fault::refused(
+            StatusCode::REQUEST_TIMEOUT,
+            "the request's head took longer than read_header_timeout",
+        )),
+        (Err(Overdue::Stalled | Overdue::Reply), _) => return,
+        _ => None,
+    };
+    let _gone = timeout(MAX_LINGER, Box::pin(close(stream, refusal, link))).await;
+}
+
+async fn serve_http2(stream: TokioIo<WatchedStream>, link: &Arc<Link>) {
+    let mut connection = http2::Builder::new(TokioExecutor::new())
+        .max_concurrent_streams(MAX_HTTP2_STREAMS)
+        // With room to spare, so that the site's refusal, which names the limit, usually comes first.
+        .max_header_list_size(
+            u32::try_from(link.max_header_bytes.saturating_mul(2)).unwrap_or(u32::MAX),
+        )
+        .serve_connection(stream, service_fn(|request| respond(link, request)));
+    let mut drive = |cx: &mut Context, stops: bool| {
+        if stops {
+            Pin::new(&mut connection).graceful_shutdown();
+        }
+        Pin::new(&mut connection).poll(cx)
+    };
+    // GOAWAY tells the client which requests it may send again.
+    if supervise(link, &mut drive).await.is_err_and(|overdue| overdue == Overdue::Idle) {
+        let _gone = timeout(MAX_LINGER, poll_fn(|cx| drive(cx, true))).await;
+    }
+}
+
+/// Drives a connection until it ends or is overdue. `drive` is told, once, when the server stops.
+async fn supervise<T>(
+    link: &Link,
+    mut drive: impl FnMut(&mut Context, bool) -> Poll<T>,
+) -> Result<T, Overdue> {
+    let first_check = link.activity.lock().check(Instant::now())?;
+    let mut timer = pin!(sleep_until(first_check));
+    // Its own token, so that connections on different threads share no lock.
+    let mut stop = pin!(link.server.stop.child_token().cancelled_owned());
+    let mut has_stopped = false;
+    poll_fn(|cx| {
+        let stops = !has_stopped && stop.as_mut().poll(cx).is_ready();
+        has_stopped |= stops;
+        if let Poll::Ready(ended) = drive(cx, stops) {
+            return Poll::Ready(Ok(ended));
+        }
+        while timer.as_mut().poll(cx).is_ready() {
+            let next_check = link.activity.lock().check(Instant::now())?;
+            timer.as_mut().reset(next_check);
+        }
+        Poll::Pending
+    })
+    .await
+}
+
+/// Reads on after the last reply: closing a socket with unread input resets it, and can lose that reply.
+async fn close(mut stream: Stream, refusal: Option<Fault>, link: &Link) -> io::Result<()> {
+    if let Some(fault) = refusal {
+        let response = link.server.site.load().errors.response(&fault);
+        let body = response.body.as_whole().cloned().unwrap_or_default();
+        let head = format!(
+            "HTTP/1.1 {}\r\nconnection: close\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n",
+            response.status,
+            body.len()
+        );
+        stream.write_all(&[head.as_bytes(), &body].concat()).await?;
+    }
+    stream.shutdown().await?;
+    let mut discarded = Vec::with_capacity(16 << 10);
+    while timeout(LINGER_QUIET, stream.read_buf(&mut discarded)).await?? > 0 {
+        discarded.clear();
+    }
+    Ok(())
+}

@@ -1,0 +1,150 @@
+//! A socket and a reply's body that note their progress in an [`Activity`].
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::Instant;
+
+#[cfg(doc)]
+use super::activity::Activity;
+use super::connection::Link;
+use crate::message::{Body, Fault};
+use crate::net::Stream;
+
+pub struct WatchedStream {
+    pub stream: Stream,
+    link: Arc<Link>,
+    is_write_blocked: bool,
+}
+
+impl WatchedStream {
+    pub fn new(stream: Stream, link: Arc<Link>) -> Self {
+        Self { stream, link, is_write_blocked: false }
+    }
+
+    fn note_write<T>(&mut self, result: Poll<T>) -> Poll<T> {
+        if result.is_pending() != self.is_write_blocked {
+            self.is_write_blocked = result.is_pending();
+            self.link.activity.lock().set_write_blocked(self.is_write_blocked, Instant::now());
+        }
+        result
+    }
+}
+
+impl AsyncRead for WatchedStream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        let count = buffer.filled().len() - before;
+        if count > 0 && !self.link.is_http2 {
+            let mut activity = self.link.activity.lock();
+            // hyper would refuse it too, but later, and with a reply that names no limit.
+            if activity.head_bytes() > self.link.max_header_bytes {
+                return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
+            }
+            activity.read(count, Instant::now);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for WatchedStream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.note_write(result)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        self.note_write(result)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        let result = Pin::new(&mut self.stream).poll_flush(cx);
+        self.note_write(result)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+/// A request in flight. It ends when this is dropped: with the reply's last byte, or by a hang-up.
+pub struct Exchange {
+    pub link: Arc<Link>,
+    body: Body,
+    waits_for_client: bool,
+}
+
+impl Exchange {
+    pub fn begin(link: Arc<Link>) -> Self {
+        link.activity.lock().request_began(Instant::now);
+        Self { link, body: Body::default(), waits_for_client: false }
+    }
+
+    pub fn reply_with(mut self, body: Body) -> Self {
+        self.body = body;
+        self.wait_for_client(true);
+        self
+    }
+
+    fn wait_for_client(&mut self, waits: bool) {
+        if self.link.is_http2 && std::mem::replace(&mut self.waits_for_client, waits) != waits {
+            self.link.activity.lock().reply_waits_for_client(waits, Instant::now());
+        }
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        self.wait_for_client(false);
+        self.link.activity.lock().reply_ended(Instant::now());
+    }
+}
+
+impl http_body::Body for Exchange {
+    type Data = Bytes;
+    type Error = Fault;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+        self.wait_for_client(false);
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        self.wait_for_client(true);
+        if let Some(Err(fault)) = &frame {
+            tracing::warn!("a reply is broken off: {fault}");
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

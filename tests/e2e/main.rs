@@ -8,6 +8,7 @@ mod config;
 mod demo;
 mod guards;
 mod kit;
+mod manual;
 mod operations;
 mod plugins;
 mod proxy;

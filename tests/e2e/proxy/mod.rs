@@ -6,12 +6,16 @@ mod chains;
 mod encodings;
 mod forwarding;
 mod hosts;
+mod http2;
 mod limits;
 mod merging;
+mod root_keys;
+mod router_keys;
 mod routing;
 mod shaping;
 mod statuses;
 mod streaming;
+mod tls;
 
 use weir_tests::*;
 

@@ -82,7 +82,7 @@ impl Backend {
         let shared = state.clone();
         let listener =
             Listener::start_on(port, move |stream| serve(Box::new(stream), http2, shared.clone()));
-        Self { listener, scheme: "http", state }
+        Self { listener, scheme: if http2 { "h2c" } else { "http" }, state }
     }
 
     pub fn address(&self) -> SocketAddr {

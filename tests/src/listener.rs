@@ -59,6 +59,7 @@ impl Listener {
     {
         let listener =
             bound(port.address()).listen(1024).expect("the reserved port is free to listen on");
+        let listener = Listening(listener);
         let accepted = Arc::new(AtomicUsize::new(0));
         let count = accepted.clone();
         let task = tokio::spawn(async move {
@@ -109,5 +110,20 @@ impl Listener {
 impl Drop for Listener {
     fn drop(&mut self) {
         self.task.abort();
+    }
+}
+
+/// Stops listening when dropped, even while a child that another test is starting still holds a copy.
+struct Listening(tokio::net::TcpListener);
+
+impl Listening {
+    async fn accept(&self) -> std::io::Result<(TcpStream, SocketAddr)> {
+        self.0.accept().await
+    }
+}
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        let _ = socket2::SockRef::from(&self.0).shutdown(std::net::Shutdown::Both);
     }
 }

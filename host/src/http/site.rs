@@ -110,6 +110,9 @@ impl Site {
         };
         // First of all, so that `Connection` cannot name a header that a guard or plugin sets later.
         headers::remove_hop_by_hop(&mut head.headers);
+        if head.version == Version::HTTP_2 {
+            headers::join_cookies(&mut head.headers);
+        }
         (
             Request {
                 headers: head.headers,

@@ -60,7 +60,7 @@ impl Body {
     pub async fn buffer(&mut self, limit: usize, side: Side) -> Result<Bytes, Fault> {
         let too_large = || side.sent_too_much("max_body_bytes", limit);
         let expected = usize::try_from(self.size_hint().lower()).unwrap_or(usize::MAX);
-        if expected > limit {
+        if expected.max(self.read.len()) > limit {
             return Err(too_large());
         }
         if let Rest::Stream(stream) = &mut self.rest {

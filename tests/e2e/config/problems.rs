@@ -29,7 +29,7 @@ async fn all_problems_come_at_once_with_their_places() {
     };
     for (start, suggestion) in [
         ("error: weir.json:2: timeout", ""),
-        ("error: weir.json:6: endpoints[1].output_encoding", "json"),
+        ("warning: weir.json:6: endpoints[1].output_encoding", "json"),
         ("warning: weir.json:8: endpoints[1].backend[0].is_colection", "is_collection"),
         ("error: weir.json:9: endpoints[1].backend[0].extra_config", "qos/circuit-breaker"),
     ] {

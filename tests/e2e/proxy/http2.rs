@@ -8,8 +8,13 @@ use super::{pass_through, posted, route, tls};
 
 async fn with_h2c(backend: &Backend, root: Value) -> Gateway {
     let everything = |endpoint| merged(endpoint, json!({"input_headers": ["*"]}));
-    let endpoints = [route("/e", "/b"), everything(pass_through("/raw", "/b")), posted(pass_through("/raw", "/b"))];
-    Gateway::in_front_of(backend, merged(json!({"use_h2c": true, "endpoints": endpoints}), root)).await
+    let endpoints = [
+        route("/e", "/b"),
+        everything(pass_through("/raw", "/b")),
+        posted(pass_through("/raw", "/b")),
+    ];
+    Gateway::in_front_of(backend, merged(json!({"use_h2c": true, "endpoints": endpoints}), root))
+        .await
 }
 
 #[tokio::test]
@@ -29,7 +34,8 @@ async fn a_tls_client_may_choose_http2() {
 #[tokio::test]
 async fn h2c_is_served_beside_http1_only_on_request() {
     let backend = Backend::replying(Reply::ok());
-    let (on, off) = (with_h2c(&backend, json!({})).await, with_h2c(&backend, json!({"use_h2c": false})).await);
+    let (on, off) =
+        (with_h2c(&backend, json!({})).await, with_h2c(&backend, json!({"use_h2c": false})).await);
 
     assert_eq!(on.client().http2().get("/e").await.expect(200).version, Version::HTTP_2);
     assert_eq!(on.get("/e").await.expect(200).version, Version::HTTP_11);
@@ -44,7 +50,9 @@ async fn large_bodies_cross_between_the_versions_whole() {
         let weir = with_h2c(&backend, json!({})).await;
 
         for client in [weir.client(), weir.client().http2()] {
-            assert!(client.request("POST", "/raw").body(body.clone()).await.expect(200).body == body);
+            assert!(
+                client.request("POST", "/raw").body(body.clone()).await.expect(200).body == body
+            );
         }
     }
 }
@@ -54,7 +62,13 @@ async fn split_cookies_reach_an_http1_backend_as_one_header() {
     let backend = Backend::replying(Reply::ok());
     let weir = with_h2c(&backend, json!({})).await;
 
-    weir.client().http2().get("/raw").header("cookie", "a=1").header("cookie", "b=2").await.expect(200);
+    weir.client()
+        .http2()
+        .get("/raw")
+        .header("cookie", "a=1")
+        .header("cookie", "b=2")
+        .await
+        .expect(200);
 
     assert_eq!(backend.last_call().header_values("cookie"), ["a=1; b=2"]);
 }
@@ -88,7 +102,8 @@ async fn a_client_that_opens_no_window_is_cut_off() {
     let weir = with_h2c(&backend, json!({"stalled_body_timeout": "200ms"})).await;
     let _unread = weir.client().http2().get("/raw").stream().await;
 
-    within("the gateway drops the backend", async { while feed.send(vec![0; 1 << 20]).await {} }).await;
+    within("the gateway drops the backend", async { while feed.send(vec![0; 1 << 20]).await {} })
+        .await;
 }
 
 #[tokio::test]

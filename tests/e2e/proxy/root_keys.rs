@@ -7,7 +7,8 @@ use super::{pass_through, posted, route};
 
 async fn with_root(root: Value) -> (Backend, Gateway) {
     let backend = Backend::replying(Reply::ok());
-    let endpoints = [route("/e", "/b"), pass_through("/raw", "/b"), posted(pass_through("/raw", "/b"))];
+    let endpoints =
+        [route("/e", "/b"), pass_through("/raw", "/b"), posted(pass_through("/raw", "/b"))];
     let weir = Gateway::in_front_of(&backend, merged(json!({"endpoints": endpoints}), root)).await;
     (backend, weir)
 }
@@ -52,7 +53,8 @@ async fn an_idle_backend_connection_is_closed_in_time() {
 
 #[tokio::test]
 async fn response_header_timeout_is_sooner_than_the_endpoints() {
-    let (backend, weir) = with_root(json!({"response_header_timeout": "100ms", "timeout": "1h"})).await;
+    let (backend, weir) =
+        with_root(json!({"response_header_timeout": "100ms", "timeout": "1h"})).await;
     backend.on("/b", Reply::never());
 
     weir.get("/e").await.expect(504);
@@ -60,7 +62,9 @@ async fn response_header_timeout_is_sooner_than_the_endpoints() {
 
 #[tokio::test]
 async fn read_timeout_ends_an_upload_that_is_not_done() {
-    let (_backend, weir) = with_root(json!({"read_timeout": "200ms", "read_header_timeout": "1h", "timeout": "1h"})).await;
+    let (_backend, weir) =
+        with_root(json!({"read_timeout": "200ms", "read_header_timeout": "1h", "timeout": "1h"}))
+            .await;
     let mut client = weir.raw().await;
 
     client.send("POST /raw HTTP/1.1\r\nHost: x\r\nContent-Length: 10\r\n\r\nhalf").await;
@@ -70,7 +74,8 @@ async fn read_timeout_ends_an_upload_that_is_not_done() {
 
 #[tokio::test]
 async fn write_timeout_ends_a_reply_that_is_not_done() {
-    let (backend, weir) = with_root(json!({"write_timeout": "200ms", "stalled_body_timeout": "1h"})).await;
+    let (backend, weir) =
+        with_root(json!({"write_timeout": "200ms", "stalled_body_timeout": "1h"})).await;
     let (feed, body) = Feed::new();
     feed.send("half").await;
     backend.on("/b", Reply::stream(body));
@@ -89,9 +94,12 @@ async fn disable_compression_asks_for_no_gzip() {
 
 #[tokio::test]
 async fn a_head_far_past_the_limit_or_its_time_is_told_which() {
-    let (_backend, weir) = with_root(json!({"max_header_bytes": 2048, "read_header_timeout": "1s"})).await;
+    let (_backend, weir) =
+        with_root(json!({"max_header_bytes": 2048, "read_header_timeout": "1s"})).await;
 
-    for (filler, status, limit) in [(1 << 20, "431", "max_header_bytes"), (1, "408", "read_header_timeout")] {
+    for (filler, status, limit) in
+        [(1 << 20, "431", "max_header_bytes"), (1, "408", "read_header_timeout")]
+    {
         let mut client = weir.raw().await;
         client.send(format!("GET /e HTTP/1.1\r\nX-Large: {}", "x".repeat(filler))).await;
 

@@ -7,7 +7,11 @@ use super::{pass_through, posted, route};
 async fn with_router(router: Value) -> (Backend, Gateway) {
     let backend = Backend::replying(Reply::ok());
     let endpoints = [route("/a/b", "/b"), posted(pass_through("/a/b", "/b"))];
-    let weir = Gateway::in_front_of(&backend, json!({"endpoints": endpoints, "extra_config": {"router": router}})).await;
+    let weir = Gateway::in_front_of(
+        &backend,
+        json!({"endpoints": endpoints, "extra_config": {"router": router}}),
+    )
+    .await;
     (backend, weir)
 }
 
@@ -15,13 +19,17 @@ async fn with_router(router: Value) -> (Backend, Gateway) {
 async fn auto_options_lists_a_routes_methods() {
     let (_backend, weir) = with_router(json!({"auto_options": true})).await;
 
-    assert_eq!(weir.request("OPTIONS", "/a/b").await.expect(200).header("allow"), Some("GET, POST"));
+    assert_eq!(
+        weir.request("OPTIONS", "/a/b").await.expect(200).header("allow"),
+        Some("GET, POST")
+    );
     weir.request("OPTIONS", "/other").await.expect(404);
 }
 
 #[tokio::test]
 async fn error_body_replaces_404_and_405() {
-    let (_backend, weir) = with_router(json!({"error_body": {"404": {"lost": true}, "405": {"no": 1}}})).await;
+    let (_backend, weir) =
+        with_router(json!({"error_body": {"404": {"lost": true}, "405": {"no": 1}}})).await;
 
     assert_eq!(weir.get("/other").await.expect(404).json(), json!({"lost": true}));
     assert_eq!(weir.request("PUT", "/a/b").await.expect(405).json(), json!({"no": 1}));
@@ -65,7 +73,8 @@ async fn each_kind_of_near_miss_has_its_switch() {
         (json!({"disable_handle_method_not_allowed": true}), [301, 301, 301, 404]),
     ] {
         let (_backend, weir) = with_router(router.clone()).await;
-        let requests = [weir.get("/a/b/"), weir.get("/A/b"), weir.get("/a//b"), weir.request("PUT", "/a/b")];
+        let requests =
+            [weir.get("/a/b/"), weir.get("/A/b"), weir.get("/a//b"), weir.request("PUT", "/a/b")];
 
         for (request, status) in requests.into_iter().zip(statuses) {
             assert_eq!(request.await.status, status, "{router}");
@@ -77,9 +86,14 @@ async fn each_kind_of_near_miss_has_its_switch() {
 async fn remote_ip_headers_name_the_client_only_when_believed() {
     let trusting = json!({"trusted_proxies": ["127.0.0.1"], "remote_ip_headers": ["X-Client"]});
 
-    for (changes, client) in [(json!({}), "192.0.2.1"), (json!({"forwarded_by_client_ip": false}), "127.0.0.1")] {
+    for (changes, client) in
+        [(json!({}), "192.0.2.1"), (json!({"forwarded_by_client_ip": false}), "127.0.0.1")]
+    {
         let (backend, weir) = with_router(merged(trusting.clone(), changes)).await;
-        weir.get("/a/b").header("x-client", "192.0.2.1").header("x-forwarded-for", "192.0.2.2").await;
+        weir.get("/a/b")
+            .header("x-client", "192.0.2.1")
+            .header("x-forwarded-for", "192.0.2.2")
+            .await;
 
         assert_eq!(backend.last_call().header("x-forwarded-for"), Some(client));
     }
@@ -91,7 +105,9 @@ async fn max_payload_limits_streams_too() {
     let (feed, chunked) = Feed::new();
     feed.send(vec![b'x'; 101]).await;
 
-    for request in [weir.post("/a/b").body(vec![b'x'; 101]), weir.post("/a/b").streamed_body(chunked)] {
+    for request in
+        [weir.post("/a/b").body(vec![b'x'; 101]), weir.post("/a/b").streamed_body(chunked)]
+    {
         assert_contains(&request.await.expect(413).error(), &["max_payload"]);
     }
     assert_eq!(backend.call_count(), 0);

@@ -12,7 +12,8 @@ use super::route;
 pub fn serving(backend: &Backend, identities: &[&Identity], settings: Value) -> Setup {
     let key = |index| json!({"public_key": format!("{index}.pem"), "private_key": format!("{index}.key")});
     let tls = merged(json!({"keys": Vec::from_iter((0..identities.len()).map(key))}), settings);
-    let setup = Setup::new(json!({"host": [backend.url()], "endpoints": [route("/e", "/b")], "tls": tls}));
+    let setup =
+        Setup::new(json!({"host": [backend.url()], "endpoints": [route("/e", "/b")], "tls": tls}));
     for (index, identity) in identities.iter().enumerate() {
         setup.write(&format!("{index}.pem"), identity.certificate_pem());
         setup.write(&format!("{index}.key"), identity.key_pem());
@@ -21,18 +22,28 @@ pub fn serving(backend: &Backend, identities: &[&Identity], settings: Value) -> 
 }
 
 async fn is_served(weir: &Gateway, config: ClientConfig, name: &str) -> bool {
-    weir.client().tls(config, name).get("/e").attempt().await.is_ok_and(|response| response.status == 200)
+    weir.client()
+        .tls(config, name)
+        .get("/e")
+        .attempt()
+        .await
+        .is_ok_and(|response| response.status == 200)
 }
 
 fn speaking(version: &'static SupportedProtocolVersion, authority: &Authority) -> ClientConfig {
     let builder = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
-    builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(authority.roots()).with_no_client_auth()
+    builder
+        .with_protocol_versions(&[version])
+        .unwrap()
+        .with_root_certificates(authority.roots())
+        .with_no_client_auth()
 }
 
 #[tokio::test]
 async fn each_name_gets_its_own_certificate_and_others_the_first() {
     let (backend, authority) = (Backend::replying(Reply::ok()), Authority::generate());
-    let identities = [&authority.issue(&["shop.test", "127.0.0.1"]), &authority.issue(&["*.api.test"])];
+    let identities =
+        [&authority.issue(&["shop.test", "127.0.0.1"]), &authority.issue(&["*.api.test"])];
     let weir = serving(&backend, &identities, json!({})).start().await;
 
     for name in ["shop.test", "eu.api.test", "127.0.0.1"] {
@@ -54,7 +65,11 @@ async fn tls_12_and_13_are_spoken_unless_the_config_narrows_them() {
     ] {
         let weir = serving(&backend, &[&identity], settings.clone()).start().await;
         for (version, expected) in [&version::TLS12, &version::TLS13].into_iter().zip(expected) {
-            assert_eq!(is_served(&weir, speaking(version, &authority), "shop.test").await, expected, "{settings}");
+            assert_eq!(
+                is_served(&weir, speaking(version, &authority), "shop.test").await,
+                expected,
+                "{settings}"
+            );
         }
     }
 }
@@ -65,19 +80,26 @@ async fn cipher_suites_narrow_tls_12() {
     let identity = authority.issue(&["shop.test"]);
 
     // The certificate has an ECDSA key, which the second suite cannot use.
-    for (suite, expected) in [(json!(49195), true), (json!("TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256"), false)] {
+    for (suite, expected) in
+        [(json!(49195), true), (json!("TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256"), false)]
+    {
         let weir = serving(&backend, &[&identity], json!({"cipher_suites": [suite]})).start().await;
-        assert_eq!(is_served(&weir, speaking(&version::TLS12, &authority), "shop.test").await, expected);
+        assert_eq!(
+            is_served(&weir, speaking(&version::TLS12, &authority), "shop.test").await,
+            expected
+        );
     }
 }
 
 #[tokio::test]
 async fn mutual_tls_takes_only_clients_of_its_authority() {
-    let (backend, authority, stranger) = (Backend::replying(Reply::ok()), Authority::generate(), Authority::generate());
+    let (backend, authority, stranger) =
+        (Backend::replying(Reply::ok()), Authority::generate(), Authority::generate());
     let settings = json!({"enable_mtls": true, "ca_certs": ["clients.pem"]});
     let setup = serving(&backend, &[&authority.issue(&["shop.test"])], settings);
     let weir = setup.file("clients.pem", authority.pem()).start().await;
-    let holding = |issuer: &Authority| authority.mutual_client_config(&issuer.issue(&["client.test"]));
+    let holding =
+        |issuer: &Authority| authority.mutual_client_config(&issuer.issue(&["client.test"]));
 
     assert!(!is_served(&weir, authority.client_config(), "shop.test").await);
     assert!(!is_served(&weir, holding(&stranger), "shop.test").await);
@@ -95,7 +117,10 @@ async fn unusable_keys_stop_the_start_and_are_named() {
     let other_key = authority.issue(&["other.test"]).key_pem();
     setup(json!({})).file("0.key", other_key).check(&[]).await.expect_failure(&["private_key"]);
     setup(json!({"enable_mtls": true})).check(&[]).await.expect_failure(&["ca_certs"]);
-    setup(json!({"enable_mlts": true})).check(&[]).await.expect_failure(&["did you mean", "enable_mtls"]);
+    setup(json!({"enable_mlts": true}))
+        .check(&[])
+        .await
+        .expect_failure(&["did you mean", "enable_mtls"]);
 }
 
 #[tokio::test]
@@ -110,14 +135,20 @@ async fn a_handshake_that_never_comes_is_cut_off() {
 #[tokio::test]
 async fn client_tls_shows_a_certificate_to_a_backend_that_asks() {
     let authority = Authority::generate();
-    let backend = Backend::start_tls(authority.issue_for_loopback().mutual_server_config(&authority));
+    let backend =
+        Backend::start_tls(authority.issue_for_loopback().mutual_server_config(&authority));
     backend.on("/b", Reply::ok());
     let identity = authority.issue(&["gateway.test"]);
 
-    for (certificates, status) in [(json!([]), 502), (json!([{"certificate": "own.pem", "private_key": "own.key"}]), 200)] {
+    for (certificates, status) in
+        [(json!([]), 502), (json!([{"certificate": "own.pem", "private_key": "own.key"}]), 200)]
+    {
         let client_tls = json!({"ca_certs": ["ca.pem"], "disable_system_ca_pool": true, "client_certs": certificates});
-        let setup = Setup::new(json!({"host": [backend.url()], "endpoints": [route("/e", "/b")], "client_tls": client_tls}));
-        let setup = setup.file("own.pem", identity.certificate_pem()).file("own.key", identity.key_pem());
+        let setup = Setup::new(
+            json!({"host": [backend.url()], "endpoints": [route("/e", "/b")], "client_tls": client_tls}),
+        );
+        let setup =
+            setup.file("own.pem", identity.certificate_pem()).file("own.key", identity.key_pem());
         setup.file("ca.pem", authority.pem()).start().await.get("/e").await.expect(status);
     }
 }
@@ -132,7 +163,9 @@ async fn only_allow_insecure_connections_takes_an_unknown_certificate() {
         (json!({"allow_insecure_connections": true}), 200),
         (json!({"client_tls": {"allow_insecure_connections": true}}), 200),
     ] {
-        let weir = Gateway::in_front_of(&backend, merged(root, json!({"endpoints": [route("/e", "/b")]}))).await;
+        let weir =
+            Gateway::in_front_of(&backend, merged(root, json!({"endpoints": [route("/e", "/b")]})))
+                .await;
         weir.get("/e").await.expect(status);
     }
 }

@@ -63,9 +63,11 @@ impl Trust {
             ClientConfig::builder_with_provider(provider).with_protocol_versions(&versions);
         // Once the error is reported, any settings will do: they are never used.
         let stand_in = || {
-            ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .expect("the defaults agree with each other")
+            ClientConfig::builder_with_provider(
+                rustls::crypto::aws_lc_rs::default_provider().into(),
+            )
+            .with_safe_default_protocol_versions()
+            .expect("the defaults agree with each other")
         };
         let plain = (setup.problems.check(&tls.at, builder).unwrap_or_else(stand_in))
             .dangerous()

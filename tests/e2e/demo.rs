@@ -35,7 +35,8 @@ impl Demo {
                 assert_contains(&output, &[expected]);
                 continue;
             }
-            let command = self.script.logs(&[&line.replace("$GATEWAY", &self.url)]).await;
+            let command = line.replace("$GATEWAY", &self.url);
+            self.script.logs(&[&command]).await;
             let shell = Process::spawn(
                 Command::new("sh").args(["-c", &command]).env("no_proxy", "127.0.0.1"),
             );

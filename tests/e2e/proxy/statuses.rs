@@ -220,7 +220,7 @@ async fn cache_ttl_marks_only_complete_replies() {
 async fn a_timeout_cancels_the_backend_call() {
     let backend = Backend::replying(Reply::never());
     let weir =
-        Gateway::in_front_of(&backend, json!({"timeout": null, "endpoints": [route("/e", "/b")]}))
+        Gateway::in_front_of(&backend, json!({"timeout": "1s", "endpoints": [route("/e", "/b")]}))
             .await;
 
     weir.get("/e").await.expect(504);

@@ -6,6 +6,8 @@ pub mod cli;
 
 pub mod gateway;
 
+pub mod websocket;
+
 pub mod http;
 
 pub mod pipeline;

@@ -119,6 +119,17 @@ impl Request {
         self.raw.earlier_reply(step).map(|json| parse_json(json.as_bytes())).transpose()
     }
 
+    /// Whether it asks a WebSocket endpoint for a socket. The route decides this, not the client.
+    pub fn is_handshake(&self) -> bool {
+        self.raw.is_handshake()
+    }
+
+    /// Whether it is a handshake after which the client must open a session, and so pass the
+    /// session hooks, before it sends or receives anything.
+    pub fn expects_session(&self) -> bool {
+        self.raw.expects_session()
+    }
+
     /// Answers now: later request hooks and the backends are not called.
     /// On a handshake, this refuses the socket.
     pub fn respond(&mut self, response: http::Response<impl AsRef<[u8]>>) -> Result {

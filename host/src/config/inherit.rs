@@ -85,6 +85,7 @@ fn replace_zeroes(config: &mut Config) {
 }
 
 fn complete_endpoint(endpoint: &mut Endpoint, root: &Config, problems: &mut Problems) {
+    complete_socket(endpoint, problems);
     add_leading_slash(&mut endpoint.endpoint.value);
     inherit(&mut endpoint.timeout, root.timeout);
     inherit(&mut endpoint.cache_ttl, root.cache_ttl);

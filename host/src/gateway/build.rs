@@ -10,6 +10,7 @@ use crate::plugin::Catalog;
 use crate::setup::{Built, Kept, Setup};
 use crate::shared::Shared;
 use crate::telemetry::Health;
+use crate::websocket;
 
 /// Where a config comes from.
 #[derive(Clone)]
@@ -60,7 +61,12 @@ impl Draft {
 
         let mut routes = Routes::new(&config, &health, &mut workshop.setup.problems);
         for endpoint in &config.endpoints {
-            routes.add_endpoint(endpoint, &mut workshop);
+            match endpoint.extra_config.websocket {
+                None => routes.add_endpoint(endpoint, &mut workshop),
+                Some(_) => routes.add_socket(endpoint, &mut workshop, |blueprint, workshop| {
+                    websocket::Endpoint::build(endpoint, blueprint, workshop)
+                }),
+            }
         }
         let site = Arc::new(Site::new(routes, &mut workshop));
         plugins.finish(&mut setup);

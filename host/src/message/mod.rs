@@ -17,6 +17,6 @@ pub use context::Context;
 pub use delivery::{Delivery, Disposition};
 pub use envelope::{Credentials, Envelope, Peer, SocketAction};
 pub use fault::{ErrorReply, Fault, Refusal, Side};
-pub use request::{Client, Params, Request};
+pub use request::{Client, Handshake, Params, Request};
 pub use response::Response;
 pub use stream::StreamLimits;

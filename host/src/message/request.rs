@@ -29,6 +29,8 @@ pub struct Request {
     /// The time limit of its endpoint or agent.
     pub timeout: Duration,
     pub edits: Edits,
+    /// Set if it asks a WebSocket endpoint for a socket.
+    pub handshake: Option<Handshake>,
 }
 
 impl Default for Request {
@@ -51,6 +53,7 @@ impl Request {
             earlier: Vec::new(),
             timeout: Duration::ZERO,
             edits: Edits::default(),
+            handshake: None,
         }
     }
 
@@ -67,6 +70,7 @@ impl Request {
         Self {
             headers: self.headers.clone(),
             edits: self.edits.clone(),
+            handshake: self.handshake,
             ..self.derive(self.target.clone())
         }
     }
@@ -90,6 +94,12 @@ impl Request {
             self.edits.headers.push(name.clone());
         }
     }
+}
+
+#[derive(Clone, Copy)]
+pub struct Handshake {
+    /// The client must open a session before it sends or receives anything.
+    pub expects_session: bool,
 }
 
 /// Who sent a request.

@@ -70,7 +70,9 @@ impl ExtAuth {
     }
 
     fn on_request(&self, request: &mut Request) -> Result {
-        let question = (self.check != Check::Sessions).then(|| self.question_about(request));
+        // Where no session follows, this is the only chance to check.
+        let is_checked_later = self.check == Check::Sessions && request.expects_session();
+        let question = (!is_checked_later).then(|| self.question_about(request));
         // Only the service may say who the client is.
         self.identity_headers.iter().try_for_each(|name| request.remove_header(name))?;
         let Some(question) = question else { return Ok(()) };

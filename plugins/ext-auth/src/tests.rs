@@ -119,7 +119,8 @@ fn a_socket_keeps_its_handshakes_identity() -> Result {
 #[test]
 fn sessions_are_checked_with_basic_authentication() {
     let (_host, plugin) = set_up("sessions");
-    let handshake = send(&plugin, "/ws", "none");
+    let mut handshake = FakeRequest::handshake_before_session("/ws").with_header("x-role", "admin");
+    plugin.on_request(&mut handshake).unwrap();
     assert!(handshake.answer().is_none() && handshake.header("x-role").is_none());
 
     let socket = log_in(&plugin, FakeCredentials::new("ana", "s3cret")).unwrap();
@@ -130,6 +131,15 @@ fn sessions_are_checked_with_basic_authentication() {
         FakeCredentials::anonymous(),
     ] {
         assert!(log_in(&plugin, credentials).is_none());
+    }
+}
+
+#[test]
+fn checking_sessions_lets_nothing_pass_that_opens_none() {
+    let (_host, plugin) = set_up("sessions");
+    for mut request in [FakeRequest::get("/a"), FakeRequest::handshake("/ws")] {
+        plugin.on_request(&mut request).unwrap();
+        assert_eq!(request.answer().unwrap().status(), 401);
     }
 }
 

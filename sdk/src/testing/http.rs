@@ -67,6 +67,20 @@ impl FakeRequest {
         Self::new(Method::POST, target)
     }
 
+    /// A WebSocket handshake.
+    pub fn handshake(target: &str) -> Self {
+        let mut request = Self::get(target);
+        request.0.raw.is_handshake = true;
+        request
+    }
+
+    /// A WebSocket handshake on an endpoint with sessions.
+    pub fn handshake_before_session(target: &str) -> Self {
+        let mut request = Self::handshake(target);
+        request.0.raw.expects_session = true;
+        request
+    }
+
     message_methods!();
 
     /// Sets a placeholder of the route.

@@ -8,6 +8,7 @@ mod plugin;
 mod root;
 mod router;
 mod tls;
+mod websocket;
 
 pub use backend::*;
 pub use endpoint::*;
@@ -17,3 +18,4 @@ pub use plugin::*;
 pub use root::*;
 pub use router::*;
 pub use tls::*;
+pub use websocket::*;

@@ -16,6 +16,7 @@ section! {
     /// Namespaces of an endpoint.
     pub struct EndpointExtra: Namespaces {
         proxy: Proxy,
+        websocket: Option<WebSocket>,
         /// Plugins, in the order that their request hooks run.
         plugins as "plugin/wasm": Vec<Attachment>,
     }

@@ -173,6 +173,14 @@ impl HostRequest for State {
         String::from_utf8(self.body_for_guest(&reply)).ok()
     }
 
+    fn is_handshake(&mut self, _: This) -> bool {
+        self.scene.request.handshake.is_some()
+    }
+
+    fn expects_session(&mut self, _: This) -> bool {
+        self.scene.request.handshake.is_some_and(|handshake| handshake.expects_session)
+    }
+
     fn respond(
         &mut self,
         _: This,

@@ -72,6 +72,8 @@ pub(crate) struct Request {
     pub(crate) client_address: Option<String>,
     pub(crate) claims: Option<String>,
     pub(crate) earlier_replies: Vec<String>,
+    pub(crate) is_handshake: bool,
+    pub(crate) expects_session: bool,
     pub(crate) answer: Option<(u16, Fields, Vec<u8>)>,
 }
 
@@ -106,6 +108,14 @@ impl Request {
 
     pub(crate) fn earlier_reply(&self, step: u32) -> Option<String> {
         self.earlier_replies.get(step as usize).cloned()
+    }
+
+    pub(crate) fn is_handshake(&self) -> bool {
+        self.is_handshake
+    }
+
+    pub(crate) fn expects_session(&self) -> bool {
+        self.expects_session
     }
 
     pub(crate) fn set_method(&mut self, method: &str) -> Result {

@@ -1,0 +1,227 @@
+//! A socket, and the frames that wait for it.
+//!
+//! Anyone may queue a frame. The connection's own task writes, and sends whatever has gathered by
+//! then in one system call.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::coop::unconstrained;
+use tokio::time::Instant;
+
+use super::frame::{self, Close};
+use crate::config;
+use crate::net::Stream;
+
+const FRAMES_A_WRITE: usize = 256;
+
+pub struct Wire(Mutex<State>);
+
+struct State {
+    stream: Stream,
+    frames: VecDeque<Bytes>,
+    /// How much of the first frame has been written.
+    written: usize,
+    max_frames: usize,
+    idle_capacity: usize,
+    /// Since when the socket has taken nothing.
+    stuck_since: Option<Instant>,
+    /// Once set, nothing more is queued.
+    closing: Option<Box<Close>>,
+    owner: Waker,
+    waits_for_room: Option<Waker>,
+}
+
+/// What a connection's task has to know after writing.
+pub enum Flow {
+    Clear,
+    StuckSince(Instant),
+    Closing(Close),
+}
+
+impl Wire {
+    pub fn new(stream: Stream, settings: &config::WebSocket) -> Self {
+        Self(Mutex::new(State {
+            stream,
+            frames: VecDeque::new(),
+            written: 0,
+            max_frames: settings.message_buffer_size,
+            idle_capacity: settings.write_buffer_size.0 / size_of::<Bytes>(),
+            stuck_since: None,
+            closing: None,
+            owner: Waker::noop().clone(),
+            waits_for_room: None,
+        }))
+    }
+
+    /// Queues a frame, and never waits: a peer with a full buffer whose socket takes no more is
+    /// closed instead. Says whether the frame is on its way.
+    pub fn offer(&self, frame: &Bytes) -> bool {
+        let mut state = self.0.lock();
+        if state.is_full() && state.closing.is_none() {
+            state.make_room();
+        }
+        state.push(frame.clone())
+    }
+
+    /// Queues a frame whatever the buffer holds, for callers with a bound of their own.
+    pub fn push(&self, frame: Bytes) -> bool {
+        self.0.lock().push(frame)
+    }
+
+    /// Queues a frame that can be done without.
+    pub fn push_if_room(&self, frame: Bytes) {
+        let mut state = self.0.lock();
+        if !state.is_full() || state.stuck_since.is_none() {
+            state.push(frame);
+        }
+    }
+
+    /// Waits until the buffer is not full. One task at a time may wait on a wire.
+    pub async fn room(&self) {
+        self.until(|state| !state.is_full() || state.closing.is_some()).await;
+    }
+
+    pub async fn drained(&self) {
+        self.until(|state| state.frames.is_empty()).await;
+    }
+
+    async fn until(&self, condition: impl Fn(&State) -> bool) {
+        poll_fn(|cx| {
+            let mut state = self.0.lock();
+            if condition(&state) {
+                return Poll::Ready(());
+            }
+            state.waits_for_room = Some(cx.waker().clone());
+            Poll::Pending
+        })
+        .await;
+    }
+
+    /// Has the connection's task close it, after what is queued. The first reason counts.
+    pub fn close(&self, close: Close) {
+        self.0.lock().close(close);
+    }
+
+    /// Forgets the frames that are not yet whole on the socket, and counts the messages among them.
+    pub fn abandon(&self) -> usize {
+        self.0.lock().abandon()
+    }
+
+    pub fn is_amid_frame(&self) -> bool {
+        self.0.lock().written > 0
+    }
+
+    /// Queues the close frame.
+    pub fn push_last(&self, frame: Bytes) {
+        self.0.lock().frames.push_back(frame);
+    }
+
+    /// For the connection's own task, which is woken when there is more to do.
+    pub fn tend(&self, cx: &mut Context) -> io::Result<Flow> {
+        let mut state = self.0.lock();
+        state.owner.clone_from(cx.waker());
+        if let Some(close) = &state.closing {
+            return Ok(Flow::Closing(Close::clone(close)));
+        }
+        if !state.frames.is_empty() || state.stuck_since.is_some() {
+            let _stuck = state.write(cx)?;
+        }
+        Ok(state.stuck_since.map_or(Flow::Clear, Flow::StuckSince))
+    }
+
+    pub fn poll_read(&self, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.lock().stream).poll_read(cx, buffer)
+    }
+
+    /// Writes what is left, and ends this direction.
+    pub fn poll_shutdown(&self, cx: &mut Context) -> Poll<io::Result<()>> {
+        let mut state = self.0.lock();
+        ready!(state.write(cx))?;
+        Pin::new(&mut state.stream).poll_shutdown(cx)
+    }
+}
+
+impl State {
+    fn is_full(&self) -> bool {
+        self.frames.len() >= self.max_frames
+    }
+
+    fn push(&mut self, frame: Bytes) -> bool {
+        if self.closing.is_some() {
+            return false;
+        }
+        if self.frames.is_empty() {
+            self.owner.wake_by_ref();
+        }
+        self.frames.push_back(frame);
+        true
+    }
+
+    fn close(&mut self, close: Close) {
+        self.closing.get_or_insert_with(|| Box::new(close));
+        self.owner.wake_by_ref();
+        self.waits_for_room.take().into_iter().for_each(Waker::wake);
+    }
+
+    fn abandon(&mut self) -> usize {
+        let messages = self.frames.iter().filter(|frame| frame::is_message(frame)).count();
+        // A frame that has begun must end, or the close frame would be read as part of it.
+        self.frames.truncate(usize::from(self.written > 0));
+        messages
+    }
+
+    /// In a burst the owner may not have had its turn yet, so only the socket can say who is slow.
+    fn make_room(&mut self) {
+        let owner = self.owner.clone();
+        let written = pin!(unconstrained(poll_fn(|cx| self.write(cx))))
+            .poll(&mut Context::from_waker(&owner));
+        if self.is_full() {
+            self.abandon();
+            self.close(if written.is_ready() { Close::VANISHED } else { Close::BUFFER_FULL });
+        }
+    }
+
+    fn write(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        let before = (self.frames.len(), self.written);
+        let result = self.write_frames(cx);
+        if result.is_ready() || before != (self.frames.len(), self.written) {
+            self.stuck_since = None;
+            self.waits_for_room.take().into_iter().for_each(Waker::wake);
+        }
+        if result.is_pending() {
+            self.stuck_since.get_or_insert_with(Instant::now);
+        }
+        result
+    }
+
+    fn write_frames(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        while let Some(first) = self.frames.front() {
+            let (stream, first) = (Pin::new(&mut self.stream), &first[self.written..]);
+            let count = ready!(if self.frames.len() == 1 {
+                stream.poll_write(cx, first)
+            } else {
+                let rest = self.frames.iter().take(FRAMES_A_WRITE).skip(1).map(|frame| &**frame);
+                let slices: SmallVec<[_; 32]> =
+                    std::iter::once(first).chain(rest).map(IoSlice::new).collect();
+                stream.poll_write_vectored(cx, &slices)
+            })?;
+            if count == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            self.written += count;
+            while let Some(done) = self.frames.pop_front_if(|frame| frame.len() <= self.written) {
+                self.written -= done.len();
+            }
+        }
+        self.frames.shrink_to(self.idle_capacity);
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+}

@@ -13,6 +13,7 @@ pub mod http;
 pub mod pipeline;
 
 pub mod plugin;
+pub mod policy;
 
 pub mod shared;
 

@@ -1,0 +1,1 @@
+//! What a config can ask of traffic beside routing it: guards, limits, validation and caching.

@@ -29,6 +29,8 @@ mod raw;
 mod relay;
 mod reply;
 mod setup;
+mod socket;
+mod socket_backend;
 mod wait;
 
 pub use backend::Backend;
@@ -45,6 +47,8 @@ pub use relay::Relay;
 pub use reply::Reply;
 pub use serde_json::{Value, json};
 pub use setup::{Setup, merged};
+pub use socket::{Frame, Handshake, Socket};
+pub use socket_backend::{GREETING, Multiplexed, SocketBackend, body_of};
 pub use wait::{Gate, PATIENCE, eventually, ms, until, within};
 
 /// Asserts that a text holds each of the parts, and shows the text if it does not.

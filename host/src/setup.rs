@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Located, Problems};
-use crate::telemetry::Vital;
+use crate::telemetry::{Registry, Vital};
 
 /// Something that runs beside requests for as long as the config names it.
 pub trait Service: Send + Sync {
@@ -47,6 +47,7 @@ pub struct Setup {
 pub struct Built {
     pub kept: Kept,
     pub services: Vec<Arc<dyn Service>>,
+    pub metrics: Registry,
     /// The files that it read, which `--watch` follows.
     pub files: Vec<PathBuf>,
     /// Run when this config goes live, to hand kept state its new surroundings.

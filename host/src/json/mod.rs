@@ -4,6 +4,7 @@
 
 mod object;
 mod scan;
+mod special;
 mod text;
 
 use std::borrow::Cow;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use wide::u8x16;
+use super::special::Specials;
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum JsonError {
@@ -27,12 +27,13 @@ type Scanned = Result<usize, Stop>;
 
 pub struct Scanner<'a> {
     bytes: &'a [u8],
+    specials: Specials<'a>,
     max_depth: usize,
 }
 
 impl<'a> Scanner<'a> {
     pub fn new(bytes: &'a [u8], max_depth: usize) -> Self {
-        Self { bytes, max_depth }
+        Self { bytes, specials: Specials::new(bytes), max_depth }
     }
 
     pub fn explain(&self, Stop(offset): Stop) -> JsonError {
@@ -136,7 +137,7 @@ impl<'a> Scanner<'a> {
     fn string(&self, quote: usize) -> Scanned {
         let mut at = quote + 1;
         loop {
-            at = find_special(self.bytes, at);
+            at = self.specials.next_from(at);
             match self.byte(at) {
                 b'"' => return Ok(at + 1),
                 b'\\' => at = self.escape(at)?,
@@ -184,22 +185,3 @@ impl<'a> Scanner<'a> {
 }
 
 fn ignore_member(_: Range<usize>, _: Range<usize>) {}
-
-/// The offset of the next quote, backslash or control character, or the end.
-#[inline(always)]
-pub fn find_special(bytes: &[u8], mut at: usize) -> usize {
-    while let Some(chunk) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
-        let chunk = u8x16::from_array(*chunk);
-        let is_control = chunk.min(u8x16::splat(0x1f)).simd_eq(chunk);
-        let special =
-            chunk.simd_eq(u8x16::splat(b'"')) | chunk.simd_eq(u8x16::splat(b'\\')) | is_control;
-        match special.to_bitmask() {
-            0 => at += 16,
-            mask => return at + mask.trailing_zeros() as usize,
-        }
-    }
-    while bytes.get(at).is_some_and(|byte| !matches!(byte, b'"' | b'\\' | 0..0x20)) {
-        at += 1;
-    }
-    at
-}

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::scan::find_special;
+use super::special::is_special;
 
 /// The content of a valid string, given without its quotes. A lone surrogate becomes U+FFFD.
 pub fn unescape(mut escaped: &str) -> Cow<'_, str> {
@@ -42,7 +42,7 @@ pub fn write_quoted(text: &[u8], out: &mut Vec<u8>) {
     out.push(b'"');
     let mut start = 0;
     loop {
-        let special = find_special(text, start);
+        let special = start + text[start..].iter().take_while(|byte| !is_special(**byte)).count();
         out.extend_from_slice(&text[start..special]);
         match text.get(special) {
             None => return out.push(b'"'),

@@ -8,6 +8,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
 
+/// Up to this size, joining the parts of a write costs less than the kernel's vectored path.
+const JOINED_WRITE: usize = 2048;
+
 pub enum Stream {
     Plain(TcpStream),
     Tls(Box<TlsStream<TcpStream>>),
@@ -49,7 +52,15 @@ impl AsyncWrite for Stream {
         cx: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        either!(self.poll_write_vectored(cx, slices))
+        match slices {
+            [only] => self.poll_write(cx, only),
+            _ if slices.iter().map(|slice| slice.len()).sum::<usize>() <= JOINED_WRITE => {
+                let mut joined = [0; JOINED_WRITE];
+                let length = io::Write::write_vectored(&mut &mut joined[..], slices)?;
+                self.poll_write(cx, &joined[..length])
+            }
+            _ => either!(self.poll_write_vectored(cx, slices)),
+        }
     }
 
     fn is_write_vectored(&self) -> bool {

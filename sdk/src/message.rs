@@ -83,7 +83,7 @@ macro_rules! http_message_methods {
         }
 
         /// Replaces every value of a header. Fails on a line break, and on `Host`,
-        /// `Content-Length` and the hop-by-hop headers, which the gateway writes.
+        /// `Content-Length`, `Expect` and the hop-by-hop headers, which the gateway writes.
         pub fn set_header(&mut self, name: impl AsRef<str>, value: impl AsRef<[u8]>) -> Result {
             self.raw.set_header(name.as_ref(), value.as_ref()).map_err(Error::from_host)
         }
@@ -93,7 +93,7 @@ macro_rules! http_message_methods {
             self.raw.append_header(name.as_ref(), value.as_ref()).map_err(Error::from_host)
         }
 
-        /// Removes every value of a header.
+        /// Removes every value of a header. The gateway writes its own again if it needs them.
         pub fn remove_header(&mut self, name: impl AsRef<str>) -> Result {
             self.raw.remove_header(name.as_ref()).map_err(Error::from_host)
         }

@@ -57,7 +57,8 @@ impl Call {
         self
     }
 
-    /// Adds a header. [`send`](Self::send) fails if it is malformed.
+    /// Adds a header. [`send`](Self::send) fails if it is malformed, and leaves it out if it is
+    /// one that the gateway writes, such as `Host`.
     pub fn header(mut self, name: impl AsRef<str>, value: impl AsRef<[u8]>) -> Self {
         self.headers.push((name.as_ref().to_owned(), value.as_ref().to_vec()));
         self

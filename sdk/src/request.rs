@@ -131,7 +131,7 @@ impl Request {
     }
 
     /// Answers now: later request hooks and the backends are not called.
-    /// On a handshake, this refuses the socket.
+    /// On a handshake, this refuses the socket. Headers that the gateway writes are left out.
     pub fn respond(&mut self, response: http::Response<impl AsRef<[u8]>>) -> Result {
         let headers = to_fields(response.headers());
         self.raw

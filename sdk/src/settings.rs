@@ -14,9 +14,10 @@ pub(crate) fn configure<P: Plugin>(settings: &str) -> Result<P> {
     Ok(plugin)
 }
 
-const OWNED_BY_THE_GATEWAY: [&str; 11] = [
+pub(crate) const OWNED_BY_THE_GATEWAY: [&str; 12] = [
     "connection",
     "content-length",
+    "expect",
     "host",
     "keep-alive",
     "proxy-authenticate",
@@ -43,7 +44,7 @@ const OWNED_BY_THE_GATEWAY: [&str; 11] = [
 pub struct SettableHeader(String);
 
 impl SettableHeader {
-    /// Refuses malformed names, `Host`, `Content-Length` and the hop-by-hop headers.
+    /// Refuses malformed names, `Host`, `Content-Length`, `Expect` and the hop-by-hop headers.
     pub fn new(name: &str) -> Result<Self> {
         let Ok(name) = HeaderName::try_from(name) else {
             return Err(crate::Error::invalid(format_args!("{name:?} is not a header name")));

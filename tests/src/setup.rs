@@ -7,7 +7,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{Gateway, Outcome, Process, weir_binary};
+use crate::{Gateway, Outcome, Process, repository, weir_binary};
 
 /// A gateway that has not started yet.
 pub struct Setup {
@@ -83,6 +83,8 @@ impl Setup {
                 command.env_remove(name);
             }
         }
+        // Shared by all tests, so that each plugin is compiled once.
+        command.env("WEIR_CACHE_DIR", repository().join("target/cache"));
         command.current_dir(self.folder.path()).envs(self.environment.iter().cloned());
         command
     }

@@ -17,6 +17,8 @@ pub struct Body {
     /// What has been read and not yet passed on.
     read: Bytes,
     rest: Rest,
+    /// The gateway or a plugin made it, so the limit on what peers send is not for it.
+    is_own: bool,
 }
 
 #[derive(Default)]
@@ -34,7 +36,12 @@ impl Body {
         read: Bytes,
         rest: impl http_body::Body<Data = Bytes, Error = Fault> + Send + Sync + 'static,
     ) -> Self {
-        Self { read, rest: Rest::Stream(Box::pin(rest)) }
+        Self { read, rest: Rest::Stream(Box::pin(rest)), is_own: false }
+    }
+
+    /// What the gateway or a plugin made.
+    pub fn own(content: Bytes) -> Self {
+        Self { is_own: true, ..content.into() }
     }
 
     /// The bytes, if they are all here.
@@ -45,13 +52,10 @@ impl Body {
     /// A copy of a whole body, or the stream itself, which only one reader can have.
     pub fn share_or_take(&mut self) -> Self {
         match self.as_whole() {
-            Some(bytes) => bytes.clone().into(),
+            Some(bytes) => Self { is_own: self.is_own, ..bytes.clone().into() },
             None => {
                 let gone = Fault::bad_request("the body has already been streamed on");
-                std::mem::replace(
-                    self,
-                    Self { read: Bytes::new(), rest: Rest::Failed(gone.into()) },
-                )
+                std::mem::replace(self, Self { rest: Rest::Failed(gone.into()), ..Self::default() })
             }
         }
     }
@@ -60,7 +64,7 @@ impl Body {
     pub async fn buffer(&mut self, limit: usize, side: Side) -> Result<Bytes, Fault> {
         let too_large = || side.sent_too_much("max_body_bytes", limit);
         let expected = usize::try_from(self.size_hint().lower()).unwrap_or(usize::MAX);
-        if expected.max(self.read.len()) > limit {
+        if expected.max(self.read.len()) > limit && !self.is_own {
             return Err(too_large());
         }
         if let Rest::Stream(stream) = &mut self.rest {
@@ -97,7 +101,7 @@ impl Body {
 
     /// Replaces the content, and drops the headers that described the old bytes.
     pub fn replace(&mut self, content: Bytes, headers: &mut HeaderMap) {
-        *self = content.into();
+        *self = Self::own(content);
         headers.remove(header::CONTENT_LENGTH);
         headers.remove(header::CONTENT_ENCODING);
     }
@@ -128,7 +132,7 @@ impl Drop for Gathered<'_> {
 
 impl From<Bytes> for Body {
     fn from(read: Bytes) -> Self {
-        Self { read, rest: Rest::Nothing }
+        Self { read, rest: Rest::Nothing, is_own: false }
     }
 }
 

@@ -26,6 +26,10 @@ impl Context {
         entries.extend(value.map(|value| (key, value)));
     }
 
+    pub fn entries(&self) -> Entries {
+        self.0.as_ref().map(|entries| entries.lock().clone()).unwrap_or_default()
+    }
+
     /// The length of each key with its value, for the keys that `counts` accepts.
     pub fn sizes(&self, counts: impl Fn(&str) -> bool) -> Vec<usize> {
         let Some(entries) = &self.0 else { return Vec::new() };

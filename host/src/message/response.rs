@@ -25,7 +25,7 @@ impl Response {
     }
 
     pub fn new(status: StatusCode, content_type: HeaderValue, body: impl Into<Bytes>) -> Self {
-        let mut response = Self { body: body.into().into(), ..Self::empty(status) };
+        let mut response = Self { body: Body::own(body.into()), ..Self::empty(status) };
         response.headers.insert(header::CONTENT_TYPE, content_type);
         response
     }

@@ -3,14 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use aws_lc_rs::digest::{SHA256, digest};
 use tokio::runtime::Handle;
 
 use super::host::Grants;
 use super::instance::Failure;
 use super::pool::Pool;
-use super::runtime::{Compiled, Runtime};
-use super::{Chain, Hook};
+use super::runtime::Compiled;
+use super::{Chain, Hook, files};
 use crate::config::{self, Attachment, Config, Located, suggestion};
 use crate::json::Json;
 use crate::net::Origin;
@@ -65,13 +64,17 @@ pub struct Catalog {
 impl Catalog {
     /// Blocks while plugins compile and configure, so it must be called off the runtime's threads.
     pub fn load(config: &Config, shared: &Shared, setup: &mut Setup) -> Self {
-        let entry = |(name, settings): &(String, config::Plugin)| {
+        let declared = &config.plugins.0.0;
+        let compiled = files::load(declared, setup);
+        let entry = |((name, settings), compiled): (&(String, config::Plugin), Option<_>)| {
             let grants = grants(name, settings, shared, setup);
-            let loaded = compile(name, settings, setup).map(|compiled| (compiled, grants));
+            let loaded = compiled.map(|compiled| (compiled, grants));
             (name.clone(), Entry { settings: settings.clone(), loaded, pools: HashMap::new() })
         };
-        let mut catalog =
-            Self { entries: config.plugins.0.0.iter().map(entry).collect(), at_root: Vec::new() };
+        let mut catalog = Self {
+            entries: declared.iter().zip(compiled).map(entry).collect(),
+            at_root: Vec::new(),
+        };
         for attachment in &config.extra_config.plugins {
             let pool = catalog.pool(attachment, setup);
             catalog.at_root.extend(pool.map(|pool| (pool, attachment.0.at.clone(), false)));
@@ -165,29 +168,6 @@ impl Entry {
         };
         self.pools.entry(json).or_insert_with_key(configure).clone()
     }
-}
-
-fn compile(name: &str, settings: &config::Plugin, setup: &mut Setup) -> Option<Arc<Compiled>> {
-    let bytes = setup.read_beside_config(&settings.path)?;
-    let sha256: String =
-        digest(&SHA256, &bytes).as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
-    let file = settings.path.display();
-    if let Some(pin) = settings.sha256.as_ref().filter(|pin| !pin.eq_ignore_ascii_case(&sha256)) {
-        return setup.problems.refuse(
-            &pin.at,
-            format!("plugin `{name}` is pinned, but the sha256 of {file} is {sha256}"),
-        );
-    }
-    setup.try_keep(&sha256, &(), |setup| {
-        let compiled = Runtime::get().and_then(|runtime| runtime.compile(&bytes));
-        let explain = |error| {
-            format!(
-                "plugin `{name}` cannot be loaded from {file}: {}",
-                OneLine(format!("{error:#}"))
-            )
-        };
-        setup.problems.check(&settings.path.at, compiled.map_err(explain))
-    })
 }
 
 fn grants(

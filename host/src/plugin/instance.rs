@@ -7,13 +7,15 @@ use wasmtime::component::{ComponentNamedList, Lower, Resource, TypedFunc};
 use wasmtime::{Store, Trap};
 
 use super::Hook;
-use super::host::{Grants, State, amqp, http, websocket};
+use super::host::{Grants, State, amqp, http, max_written_body, websocket};
 use super::limits::{Exceeded, wall_time};
 use super::runtime::Compiled;
 use super::scene::Scene;
 
 /// Memory never shrinks, so an instance that a large body has grown is not kept.
-const MAX_KEPT_MEMORY: usize = 16 << 20;
+const MAX_KEPT_GROWTH: usize = 16 << 20;
+/// What one call to the host may pass, beside a body.
+const ARGUMENT_BYTES: usize = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -42,6 +44,7 @@ pub struct Instance {
     store: Store<State>,
     exports: Vec<(Hook, Export)>,
     settings: Arc<str>,
+    memory_once_configured: usize,
 }
 
 impl Instance {
@@ -55,14 +58,16 @@ impl Instance {
         let mut store = Store::new(compiled.linked.engine(), State::new(grants.clone()));
         store.limiter(|state| &mut state.meter);
         store.epoch_deadline_callback(|mut store| store.data_mut().meter.on_tick());
-        store.set_hostcall_fuel(2 * grants.shared.limits.max_body_bytes + (1 << 20));
+        store.set_hostcall_fuel(max_written_body(grants).saturating_add(ARGUMENT_BYTES));
         store.set_epoch_deadline(1);
 
         let deadline = store.data_mut().meter.begin_call(started);
         let exports = deadline.run(instantiate(compiled, &mut store)).await;
         let exports = explain(exports, store.data_mut())?;
-        let mut instance = Self { store, exports, settings: settings.clone() };
+        let mut instance =
+            Self { store, exports, settings: settings.clone(), memory_once_configured: 0 };
         instance.call(Hook::Configure, started).await?;
+        instance.memory_once_configured = instance.store.data().meter.memory();
         Ok(instance)
     }
 
@@ -71,7 +76,7 @@ impl Instance {
     }
 
     pub fn is_worth_keeping(&self) -> bool {
-        self.store.data().meter.memory() <= MAX_KEPT_MEMORY
+        self.store.data().meter.memory() <= self.memory_once_configured + MAX_KEPT_GROWTH
     }
 
     pub async fn call(&mut self, hook: Hook, started: Instant) -> Result<(), Failure> {

@@ -3,8 +3,10 @@
 //! A [`Catalog`] compiles each file once. Each attachment gets a pool of instances, and lends one
 //! for a call. A [`Chain`] runs the hooks of the plugins at one place, in order.
 
+mod cache;
 mod catalog;
 mod chain;
+mod files;
 mod hook;
 mod host;
 mod instance;
@@ -15,4 +17,5 @@ mod scene;
 
 pub use catalog::{Catalog, Place};
 pub use chain::{Chain, SocketOutcome};
+pub use files::Wasm;
 pub use hook::Hook;

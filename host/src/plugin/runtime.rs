@@ -3,9 +3,12 @@
 use std::sync::OnceLock;
 
 use anyhow::{Context, bail};
+use wasmtime::component::types::ComponentItem;
 use wasmtime::component::{Component, ComponentExportIndex, InstancePre, Linker};
 use wasmtime::{Config, Engine};
 
+use super::cache::Cache;
+use super::files::Wasm;
 use super::hook::{self, Hook};
 use super::host::{self, State};
 use super::limits::TICK;
@@ -13,9 +16,11 @@ use super::limits::TICK;
 pub struct Runtime {
     engine: Engine,
     linker: Linker<State>,
+    cache: Option<Cache>,
 }
 
 /// A component that is ready to be instantiated.
+#[derive(Clone)]
 pub struct Compiled {
     pub linked: InstancePre<State>,
     pub exports: Vec<(Hook, ComponentExportIndex)>,
@@ -45,20 +50,25 @@ impl Runtime {
                 clock.increment_epoch();
             }
         })?;
-        Ok(Self { engine, linker })
+        Ok(Self { cache: Cache::open(&engine), engine, linker })
     }
 
-    pub fn compile(&self, bytes: &[u8]) -> anyhow::Result<Compiled> {
-        match bytes {
+    pub fn compile(&self, wasm: &Wasm) -> anyhow::Result<Compiled> {
+        match wasm.bytes[..] {
             [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => {
                 bail!("it is a core module, not a component; build it for wasm32-wasip2")
             }
             [0, b'a', b's', b'm', ..] => {}
             _ => bail!("it is not a WebAssembly file"),
         }
-        let component = Component::from_binary(&self.engine, bytes)
-            .map_err(anyhow::Error::from)
-            .context("it is truncated or damaged")?;
+        let compile = || {
+            let component = Component::from_binary(&self.engine, &wasm.bytes);
+            component.map_err(anyhow::Error::from).context("it is truncated or damaged")
+        };
+        let component = match &self.cache {
+            Some(cache) => cache.get_or_compile(&wasm.sha256, compile)?,
+            None => compile()?,
+        };
         let exports = self.find_hooks(&component)?;
         let linked = (self.linker.instantiate_pre(&component))
             .map_err(anyhow::Error::from)
@@ -102,5 +112,18 @@ impl Runtime {
 impl Compiled {
     pub fn hooks(&self) -> impl Iterator<Item = Hook> {
         self.exports.iter().map(|(hook, _)| *hook)
+    }
+
+    /// The name of each imported interface, with the functions of it that the plugin can call.
+    pub fn imports(&self) -> Vec<(String, Vec<String>)> {
+        let (engine, shape) = (self.linked.engine(), self.linked.component().component_type());
+        let functions = |import: ComponentItem| match import {
+            ComponentItem::ComponentInstance(interface) => (interface.exports(engine))
+                .filter(|(_, item)| matches!(item.ty, ComponentItem::ComponentFunc(_)))
+                .map(|(name, _)| name.to_owned())
+                .collect(),
+            _ => Vec::new(),
+        };
+        shape.imports(engine).map(|(name, import)| (name.into(), functions(import.ty))).collect()
     }
 }

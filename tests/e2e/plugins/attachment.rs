@@ -99,7 +99,7 @@ async fn response_hooks_run_on_partial_and_error_replies() {
 }
 
 #[tokio::test]
-async fn an_early_answer_skips_what_is_inside_and_passes_what_is_outside() {
+async fn an_early_answer_skips_the_backend_but_no_response_hook() {
     let backend = Backend::replying(Reply::ok());
     let endpoint = attach(route("/e", "/b"), json!([signing("outer"), "probe", signing("inner")]));
     let mut config = with_headers(json!({"endpoints": [endpoint]}));
@@ -111,7 +111,7 @@ async fn an_early_answer_skips_what_is_inside_and_passes_what_is_outside() {
 
     assert_eq!(
         (response.text().as_str(), response.header_values("x-trail")),
-        ("short and stout", vec!["outer"])
+        ("short and stout", vec!["inner", "outer"])
     );
     assert_eq!(backend.call_count(), 0);
 }

@@ -82,12 +82,27 @@ async fn redact_handles_a_body_at_the_limit_with_default_limits() {
     let record = r#"{"id":12345,"name":"a customer","pin":"secret"},"#;
     let body = format!("[{}{{}}]", record.repeat(((16 << 20) - 4) / record.len()));
     let backend = Backend::replying(Reply::json_text(body.clone()));
-    let redact = json!({"path": plugin("redact"), "config": {"fields": ["pin"], "mask": "******"}});
+    let redact =
+        json!({"path": plugin("redact"), "config": {"fields": ["pin"], "mask": "[a longer mask]"}});
     let weir = Gateway::in_front_of(&backend, config(redact, pass_through("/e", "/b"))).await;
 
     let response = weir.get("/e").await.expect(200);
 
-    assert!(response.body == body.replace("secret", "******"));
+    assert!(response.body == body.replace("secret", "[a longer mask]"));
+}
+
+#[tokio::test]
+async fn a_reply_that_a_mask_grew_past_the_limit_is_still_read_and_decoded() {
+    let backend = Backend::replying(Reply::json(json!({"pin": 1, "puk": 2})));
+    let mask = "*".repeat(100);
+    let masking = |field| json!([{"name": "redact", "config": {"fields": [field], "mask": mask}}]);
+    let mut endpoint = attach(route("/e", "/b"), masking("pin"));
+    endpoint["backend"][0] = attach(endpoint["backend"][0].take(), masking("puk"));
+    let plugins = json!({"redact": {"path": plugin("redact")}});
+    let config = json!({"max_body_bytes": 100, "plugins": plugins, "endpoints": [endpoint]});
+    let weir = Gateway::in_front_of(&backend, config).await;
+
+    assert_eq!(weir.get("/e").await.expect(200).json(), json!({"pin": mask, "puk": mask}));
 }
 
 #[tokio::test]

@@ -190,17 +190,45 @@ async fn a_body_that_no_plugin_asks_for_streams_past() {
 #[tokio::test]
 async fn a_body_past_the_limit_is_refused_when_a_plugin_asks_for_it() {
     let backend = Backend::replying(Reply::body(vec![b'x'; 2000]));
-    let probe = declare("probe", json!({"request": ["body"], "response": ["body"]}));
-    let config =
-        merged(config(probe, posted(pass_through("/e", "/b"))), json!({"max_body_bytes": 1000}));
-    let weir = Gateway::in_front_of(&backend, config).await;
+    for (declaration, status, calls) in [
+        (declare("body-template", json!({"template": {"all": "{body}"}})), 413, 0),
+        (declare("redact", json!({"fields": ["pin"]})), 502, 1),
+    ] {
+        let weir = Gateway::in_front_of(&backend, with_small_bodies(declaration)).await;
 
-    assert_contains(
-        &weir.post("/e").body(vec![b'x'; 2000]).await.expect(413).error(),
-        &["max_body_bytes"],
-    );
-    assert_eq!(backend.call_count(), 0);
-    assert_contains(&weir.post("/e").await.expect(502).error(), &["max_body_bytes"]);
+        let response = weir.post("/e").body(vec![b'x'; 2000]).await.expect(status);
+
+        assert_contains(&response.error(), &["max_body_bytes"]);
+        assert_eq!(backend.call_count(), calls);
+    }
+}
+
+fn with_small_bodies(declaration: Value) -> Value {
+    merged(config(declaration, posted(pass_through("/e", "/b"))), json!({"max_body_bytes": 1000}))
+}
+
+#[tokio::test]
+async fn a_plugin_that_does_without_a_large_body_lets_it_pass_whole() {
+    let backend = Backend::replying(Reply::body(vec![b'x'; 2000]));
+    let probe = declare("probe", json!({"request": ["body"], "response": ["body"]}));
+    let weir = Gateway::in_front_of(&backend, with_small_bodies(probe)).await;
+
+    let response = weir.post("/e").body(vec![b'x'; 2000]).await.expect(200);
+
+    assert_eq!(probed(&response), json!([{"error": "Limit"}, {"error": "Limit"}]));
+    assert_eq!((backend.last_call().body.len(), response.body.len()), (2000, 2000));
+}
+
+#[tokio::test]
+async fn a_written_body_may_pass_the_limit_but_not_without_bound() {
+    let backend = Backend::replying(Reply::ok());
+    let steps = json!([["set-body", "x".repeat(4000)], ["set-body", "x".repeat(4001)]]);
+    let probe = declare("probe", json!({"response": steps}));
+    let weir = Gateway::in_front_of(&backend, with_small_bodies(probe)).await;
+
+    let response = weir.post("/e").await.expect(200);
+
+    assert_eq!((probed(&response), response.body.len()), (json!([null, {"error": "Limit"}]), 4000));
 }
 
 #[tokio::test]

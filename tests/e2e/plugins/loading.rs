@@ -54,6 +54,25 @@ async fn a_truncated_or_foreign_file() {
 }
 
 #[tokio::test]
+async fn a_pin_accepts_its_own_file_and_no_other() {
+    let listing = std::process::Command::new("sha256sum").arg(plugin("headers")).output().unwrap();
+    let sha256 = String::from_utf8(listing.stdout[..64].to_vec()).unwrap();
+    let pinned = |pin: &str| {
+        setup(config(json!({"path": "it.wasm", "sha256": pin}), route("/e", "/b")))
+            .file("it.wasm", headers_bytes())
+    };
+
+    pinned(&sha256.to_uppercase()).check(&["--strict"]).await.expect_success();
+    assert_stops(pinned(&"0".repeat(64)), &["plugins.subject.sha256", "it.wasm", &sha256]).await;
+    pinned("abc").check(&["--config-only"]).await.expect_failure(&["sha256", "64 hex digits"]);
+
+    let weir = pinned(&sha256).start().await;
+    weir.setup().write("it.wasm", fs::read(plugin("probe")).unwrap());
+    weir.signal("HUP");
+    weir.logs(&["subject", "is pinned"]).await;
+}
+
+#[tokio::test]
 async fn a_core_module() {
     assert_stops(with_file(b"\0asm\x01\0\0\0"), &["plugins.subject", "core module", "component"])
         .await;

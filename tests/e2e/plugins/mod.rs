@@ -1,6 +1,8 @@
 //! Compiled plugins on HTTP traffic.
 
 mod attachment;
+mod cache;
+mod fake_host;
 mod first_party;
 mod hooks;
 mod imports;

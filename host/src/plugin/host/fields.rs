@@ -44,7 +44,7 @@ pub fn write(
         )));
     }
     let value = HeaderValue::try_from(value).map_err(|_| {
-        invalid(format!("the value of {name} has a line break or another control character"))
+        invalid(format!("the value of header {name} has a line break or another control character"))
     })?;
     match how {
         Write::Set => drop(headers.insert(&name, value)),

@@ -52,6 +52,8 @@ mod bindings {
 /// Handles that an instance may hold at once: streams, timers, outbound calls.
 const MAX_RESOURCES: usize = 256;
 const MAX_RANDOM_BYTES: u64 = 1 << 20;
+/// A body that arrived within `max_body_bytes` may outgrow it, as when a mask is longer than what it hides.
+const BODY_GROWTH: usize = 4;
 
 /// What the config gives one plugin. All its instances share it.
 pub struct Grants {
@@ -127,18 +129,23 @@ impl State {
     }
 
     fn body_from_guest(&self, body: Vec<u8>) -> Result<Bytes, Error> {
-        match self.grants.shared.limits.max_body_bytes {
-            limit if body.len() > limit => {
-                Err(Error::Limit(format!("larger than max_body_bytes ({limit} bytes)")))
-            }
-            _ => Ok(body.into()),
+        let limit = max_written_body(&self.grants);
+        if body.len() > limit {
+            return Err(Error::Limit(format!(
+                "a plugin may write a body of {BODY_GROWTH} times max_body_bytes ({limit} bytes)"
+            )));
         }
+        Ok(body.into())
     }
 
     fn body_for_guest(&mut self, body: &[u8]) -> Vec<u8> {
         self.meter.allow_for_body(body.len());
         body.to_vec()
     }
+}
+
+pub fn max_written_body(grants: &Grants) -> usize {
+    grants.shared.limits.max_body_bytes.saturating_mul(BODY_GROWTH)
 }
 
 fn invalid(reason: impl ToString) -> Error {

@@ -192,7 +192,7 @@ impl HostRequest for State {
         self.scene.decision.response = Some(Box::new(Response {
             status: final_status(status)?,
             headers: fields::to_map(headers, self.grants.shared.limits.max_header_bytes)?,
-            body: self.body_from_guest(body)?.into(),
+            body: Body::own(self.body_from_guest(body)?),
         }));
         Ok(())
     }

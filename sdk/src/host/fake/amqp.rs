@@ -2,9 +2,8 @@ use super::{Result, put, rules};
 use crate::message::{Pairs, lookup};
 use crate::testing::Verdict;
 
-const TEXT_PROPERTIES: [&str; 10] = [
+const TEXT_PROPERTIES: [&str; 9] = [
     "app-id",
-    "cluster-id",
     "content-encoding",
     "content-type",
     "correlation-id",

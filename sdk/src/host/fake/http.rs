@@ -3,14 +3,16 @@ use std::cell::Cell;
 use super::{Result, put, rules, types::Error};
 use crate::message::{Fields, Pairs, lookup};
 
-/// The gateway's default.
-const BODY_LIMIT: usize = 16 << 20;
+// The gateway's defaults.
+const MAX_READ_MIB: usize = 16;
+const MAX_WRITTEN_MIB: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Message {
     pub(crate) headers: Fields,
     pub(crate) body: Vec<u8>,
     pub(crate) buffered: Cell<bool>,
+    is_written: bool,
 }
 
 impl Message {
@@ -26,14 +28,14 @@ impl Message {
     }
 
     pub(crate) fn set_header(&mut self, name: &str, value: &[u8]) -> Result {
-        let field = rules::header(name, value)?;
+        let field = rules::header(name, value, &self.headers)?;
         self.remove_header(name)?;
         self.headers.push(field);
         Ok(())
     }
 
     pub(crate) fn append_header(&mut self, name: &str, value: &[u8]) -> Result {
-        self.headers.push(rules::header(name, value)?);
+        self.headers.push(rules::header(name, value, &self.headers)?);
         Ok(())
     }
 
@@ -45,18 +47,20 @@ impl Message {
 
     pub(crate) fn body(&self) -> Result<Vec<u8>> {
         self.buffered.set(true);
-        within_limit(&self.body)
+        within(if self.is_written { MAX_WRITTEN_MIB } else { MAX_READ_MIB }, &self.body)
     }
 
     pub(crate) fn set_body(&mut self, body: &[u8]) -> Result {
-        self.body = within_limit(body)?;
+        self.body = within(MAX_WRITTEN_MIB, body)?;
+        self.is_written = true;
+        self.headers.retain(|(name, _)| name != "content-length" && name != "content-encoding");
         Ok(())
     }
 }
 
-fn within_limit(body: &[u8]) -> Result<Vec<u8>> {
-    if body.len() > BODY_LIMIT {
-        Err(Error::Limit("the body is over 16 MiB".into()))
+fn within(mib: usize, body: &[u8]) -> Result<Vec<u8>> {
+    if body.len() > mib << 20 {
+        Err(Error::Limit(format!("the body is over {mib} MiB")))
     } else {
         Ok(body.to_vec())
     }
@@ -119,8 +123,7 @@ impl Request {
     }
 
     pub(crate) fn set_method(&mut self, method: &str) -> Result {
-        rules::require(method != "CONNECT", "the gateway does not tunnel")
-            .map(|()| self.method = method.to_owned())
+        rules::method(method).map(|()| self.method = method.to_owned())
     }
 
     pub(crate) fn set_path(&mut self, path: &str) -> Result {
@@ -138,7 +141,7 @@ impl Request {
 
     pub(crate) fn respond(&mut self, status: u16, headers: &Fields, body: &[u8]) -> Result {
         rules::status(status)?;
-        self.answer = Some((status, rules::headers(headers)?, within_limit(body)?));
+        self.answer = Some((status, rules::headers(headers)?, within(MAX_WRITTEN_MIB, body)?));
         Ok(())
     }
 }

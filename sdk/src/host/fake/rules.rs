@@ -1,26 +1,46 @@
 //! The edits that the gateway refuses.
 
 use super::{Result, types::Error};
-use crate::SettableHeader;
+use crate::message::Fields;
+use crate::settings::{OWNED_BY_THE_GATEWAY, SettableHeader};
+
+const MAX_HEADERS: usize = 256;
+/// The gateway's default.
+const MAX_HEADER_BYTES: usize = 64 << 10;
 
 pub(super) fn require(holds: bool, rule: &str) -> Result {
     if holds { Ok(()) } else { Err(Error::Invalid(rule.to_owned())) }
 }
 
 pub(super) fn header_name(name: &str) -> Result<String> {
-    SettableHeader::new(name)
-        .map(|name| name.to_string())
-        .map_err(|error| Error::Invalid(error.to_string()))
+    require(http::HeaderName::try_from(name).is_ok(), &format!("{name:?} is not a header name"))?;
+    Ok(name.to_ascii_lowercase())
 }
 
-pub(super) fn header(name: &str, value: &[u8]) -> Result<(String, Vec<u8>)> {
+/// A header to write to a message that has `others` already.
+pub(super) fn header(name: &str, value: &[u8], others: &Fields) -> Result<(String, Vec<u8>)> {
+    let name = SettableHeader::new(name).map_err(|error| Error::Invalid(error.to_string()))?;
+    if others.len() >= MAX_HEADERS || name.len() + value.len() > MAX_HEADER_BYTES {
+        return Err(Error::Limit("too many headers, or one that is too large".into()));
+    }
     let valid = http::HeaderValue::from_bytes(value).is_ok();
     require(valid, "a header's value cannot hold a line break or control character")?;
-    Ok((header_name(name)?, value.to_vec()))
+    Ok((name.to_string(), value.to_vec()))
 }
 
-pub(super) fn headers(fields: &[(String, Vec<u8>)]) -> Result<crate::message::Fields> {
-    fields.iter().map(|(name, value)| header(name, value)).collect()
+/// The headers of a new message, without those that the gateway writes.
+pub(super) fn headers(fields: &Fields) -> Result<Fields> {
+    let mut kept = Fields::new();
+    for (name, value) in fields {
+        if !OWNED_BY_THE_GATEWAY.contains(&header_name(name)?.as_str()) {
+            kept.push(header(name, value, &kept)?);
+        }
+    }
+    Ok(kept)
+}
+
+pub(super) fn method(method: &str) -> Result {
+    require(method != "CONNECT", "the gateway does not tunnel")
 }
 
 pub(super) fn status(status: u16) -> Result {
@@ -28,17 +48,19 @@ pub(super) fn status(status: u16) -> Result {
 }
 
 fn is_encoded(target: &str) -> bool {
-    target.is_ascii() && !target.contains('#') && target.parse::<http::uri::PathAndQuery>().is_ok()
+    !target.contains('#') && target.parse::<http::uri::PathAndQuery>().is_ok()
 }
 
 fn has_dot_segment(path: &str) -> bool {
+    let escapes = [("%2e", "."), ("%2f", "/"), ("%5c", "/"), ("%3b", ";")];
     let decoded =
-        path.to_ascii_lowercase().replace("%2e", ".").replace("%2f", "/").replace("%5c", "/");
-    decoded.split(['/', '\\']).any(|segment| matches!(segment, "." | ".."))
+        (escapes.iter()).fold(path.to_ascii_lowercase(), |path, (from, to)| path.replace(from, to));
+    decoded.split(['/', '\\']).any(|segment| matches!(segment.split(';').next(), Some("." | "..")))
 }
 
 pub(super) fn path(path: &str) -> Result {
-    require(path.starts_with('/') && !path.starts_with("//"), "a path starts with one /")?;
+    let names_host = path.starts_with("//") || path.starts_with("/\\");
+    require(path.starts_with('/') && !names_host, "a path starts with one /")?;
     require(
         is_encoded(path) && !path.contains('?'),
         "a path is percent-encoded, with no query or fragment",
@@ -52,12 +74,15 @@ pub(super) fn query(query: &str) -> Result {
 
 pub(super) fn close(code: u16, reason: &str) -> Result {
     require(
-        matches!(code, 1000..=1003 | 1007..=1014 | 3000..=4999),
+        matches!(code, 1000..=1003 | 1007..=1013 | 3000..=4999),
         "that close code cannot be sent",
     )?;
     require(reason.len() <= 123, "a close reason is at most 123 bytes")
 }
 
 pub(super) fn short_string(text: &str) -> Result {
-    require(text.len() <= 255, "AMQP allows at most 255 bytes here")
+    require(
+        text.len() <= 255 && !text.contains(char::is_control),
+        "expected at most 255 bytes and no control character",
+    )
 }

@@ -141,6 +141,7 @@ pub(crate) mod outbound {
     impl Call {
         pub(crate) fn new(method: &str, url: &str, headers: &Fields, body: &[u8]) -> Self {
             Self(rules::headers(headers).and_then(|headers| {
+                rules::method(method)?;
                 let request = http::Request::builder().method(method).uri(url).body(body.to_vec());
                 let mut request = request.map_err(|error| Error::Invalid(error.to_string()))?;
                 rules::require(

@@ -12,12 +12,12 @@
 //! |---|---|
 //! | `header NAME`, `headers`, `set-header NAME VALUE`, `append-header NAME VALUE`, `remove-header NAME`, `body`, `set-body TEXT` | both, on the hook's own message |
 //! | `method`, `path`, `query`, `param NAME`, `params`, `client-address`, `claims`, `earlier-reply STEP`, `request-header NAME`, `request-body` | both |
-//! | `set-method M`, `set-path P`, `set-query Q`, `set-param NAME VALUE`, `respond STATUS BODY` | request |
+//! | `set-method M`, `set-path P`, `set-query Q`, `set-param NAME VALUE`, `respond STATUS BODY [HEADER VALUE]` | request |
 //! | `status`, `set-status STATUS` | response |
 //! | `get KEY`, `set KEY VALUE [TTL_MS]`, `delete KEY`, `increment KEY AMOUNT [TTL_MS]`, `compare-and-swap KEY OLD_OR_NULL NEW [TTL_MS]` | both |
 //! | `context-get KEY`, `context-set KEY VALUE`, `context-remove KEY` | both |
 //! | `log LEVEL TEXT`, `count NAME AMOUNT [LABEL VALUE]`, `record NAME SAMPLE [LABEL VALUE]`, `print TEXT` | both |
-//! | `call METHOD URL [BODY] [TIMEOUT_MS]`, which gives `{"status", "headers", "body"}` | both |
+//! | `call METHOD URL [BODY] [TIMEOUT_MS] [HEADER VALUE]`, which gives `{"status", "headers", "body"}` | both |
 //! | `now` (Unix milliseconds), `environment` (its size), `calls` (request hooks run on this instance) | both |
 //!
 //! A request step `report` answers 200 at once, with the results so far as the body.
@@ -115,7 +115,10 @@ impl Probe {
             "set-query" => json!(request.set_query(step.text(1))?),
             "set-param" => json!(request.set_param(step.text(1), step.text(2))?),
             "respond" => {
-                let response = http::Response::builder().status(u16::try_from(step.number(1))?);
+                let mut response = http::Response::builder().status(u16::try_from(step.number(1))?);
+                for (name, value) in step.labels() {
+                    response = response.header(name, value);
+                }
                 json!(request.respond(response.body(step.text(2))?)?)
             }
             _ => on_message!(request, step, self.read_request(step, request)?),
@@ -172,6 +175,9 @@ fn use_service(step: &Step) -> Result<Value> {
                 Call::new(first.parse()?, second).header("x-from", "probe").body(step.text(3));
             if let Some(timeout) = step.duration(4) {
                 call = call.timeout(timeout);
+            }
+            if let Some(name) = step.0[5].as_str() {
+                call = call.header(name, step.text(6));
             }
             let reply = call.send()?;
             json!({"status": reply.status().as_u16(), "headers": list(reply.headers()), "body": text(reply.body())})

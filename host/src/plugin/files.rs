@@ -1,0 +1,92 @@
+//! Turns the config's plugin files into compiled code.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use parking_lot::Mutex;
+
+use super::runtime::{Compiled, Runtime};
+use crate::config;
+use crate::setup::Setup;
+use crate::telemetry::log::OneLine;
+
+/// The contents of a `.wasm` file.
+pub struct Wasm {
+    pub bytes: Vec<u8>,
+    /// In lower-case hex.
+    pub sha256: String,
+}
+
+impl Wasm {
+    pub fn new(bytes: Vec<u8>) -> Self {
+        let sum = digest(&SHA256, &bytes);
+        Self { sha256: sum.as_ref().iter().map(|byte| format!("{byte:02x}")).collect(), bytes }
+    }
+
+    pub fn compile(&self) -> anyhow::Result<Compiled> {
+        Runtime::get()?.compile(self)
+    }
+}
+
+/// The code of each plugin, in order. `None` means that the error is reported, or that no file is read.
+pub fn load(plugins: &[(String, config::Plugin)], setup: &mut Setup) -> Vec<Option<Arc<Compiled>>> {
+    let files: Vec<_> = plugins.iter().map(|(name, plugin)| read(name, plugin, setup)).collect();
+    let is_new =
+        |wasm: &&Wasm| setup.try_keep::<_, Compiled>(&wasm.sha256, &(), |_| None).is_none();
+    let mut new: Vec<_> = files.iter().flatten().filter(is_new).collect();
+    new.sort_by_key(|wasm| &wasm.sha256);
+    new.dedup_by_key(|wasm| &wasm.sha256);
+    let compiled = compile_on_every_core(new);
+
+    let keep = |((name, plugin), wasm): (&(String, config::Plugin), &Option<Wasm>)| {
+        let sha256 = wasm.as_ref()?.sha256.as_str();
+        setup.try_keep(sha256, &(), |setup| {
+            let explain = |error| {
+                let (file, cause) = (plugin.path.display(), OneLine(format!("{error:#}")));
+                format!("plugin `{name}` cannot be loaded from {file}: {cause}")
+            };
+            setup
+                .problems
+                .check(&plugin.path.at, compiled[sha256].as_ref().map_err(explain))
+                .cloned()
+        })
+    };
+    plugins.iter().zip(&files).map(keep).collect()
+}
+
+fn read(name: &str, plugin: &config::Plugin, setup: &mut Setup) -> Option<Wasm> {
+    let pin = plugin.sha256.as_ref();
+    let is_sum = |text: &str| text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    if let Some(pin) = pin.filter(|pin| !is_sum(pin)) {
+        let message = format!("the sha256 that pins plugin `{name}` must be 64 hex digits");
+        return setup.problems.refuse(&pin.at, message);
+    }
+    let wasm = Wasm::new(setup.read_beside_config(&plugin.path)?);
+    if let Some(pin) = pin.filter(|pin| !pin.eq_ignore_ascii_case(&wasm.sha256)) {
+        let (file, sha256) = (plugin.path.display(), wasm.sha256);
+        let message = format!("plugin `{name}` is pinned, but the sha256 of {file} is {sha256}");
+        return setup.problems.refuse(&pin.at, message);
+    }
+    Some(wasm)
+}
+
+/// By SHA-256.
+fn compile_on_every_core(files: Vec<&Wasm>) -> HashMap<&str, anyhow::Result<Compiled>> {
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(files.len());
+    let (waiting, done) = (Mutex::new(files), Mutex::new(HashMap::new()));
+    let work = || {
+        for wasm in std::iter::from_fn(|| waiting.lock().pop()) {
+            let compiled = wasm.compile();
+            done.lock().insert(wasm.sha256.as_str(), compiled);
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 1..threads {
+            // If no thread can be had, this one does the work.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, work);
+        }
+        work();
+    });
+    done.into_inner()
+}

@@ -1,0 +1,100 @@
+//! The SDK's fake host and the gateway accept and refuse the same edits.
+
+use weir_sdk::outbound::Call;
+use weir_sdk::testing::{FakeHost, FakeRequest};
+use weir_tests::*;
+
+use super::{config, declare, probed, probing};
+use crate::proxy::pass_through;
+
+const HEADERS: [&str; 15] = [
+    "X-Plain",
+    "content-type",
+    "content-encoding",
+    "Host",
+    "connection",
+    "content-length",
+    "expect",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+const MARK: &str = "77777";
+
+/// What the probe would report of this step, had it run on the fake host.
+fn on_the_fake(step: &Value) -> Value {
+    let text = |index: usize| step[index].as_str().unwrap();
+    let mut request = FakeRequest::get("/e");
+    let result = match text(0) {
+        "set-header" => request.set_header(text(1), text(2)),
+        "append-header" => request.append_header(text(1), text(2)),
+        "remove-header" => request.remove_header(text(1)),
+        "set-path" => request.set_path(text(1)),
+        "set-query" => request.set_query(text(1)),
+        _ => request.set_method(text(1).parse().unwrap()),
+    };
+    result.map_or_else(|error| json!({"error": format!("{:?}", error.kind())}), |()| Value::Null)
+}
+
+#[tokio::test]
+async fn on_edits() {
+    let mut steps = vec![json!(["set-method", "CONNECT"]), json!(["set-method", "PURGE"])];
+    for name in HEADERS.into_iter().chain(["", "a b", ":path"]) {
+        steps.extend(
+            ["set-header", "append-header", "remove-header"].map(|how| json!([how, name, MARK])),
+        );
+    }
+    for value in ["", "a\tb", "é", "a\nb", "\0", &"x".repeat(64 << 10)] {
+        steps.push(json!(["set-header", "x-a", value]));
+    }
+    for target in
+        ["", "/a", "//a", "/\\a", "/é", "/a b", "/a#b", "/a?b", "/..;a", "/.%3Ba", "/%2e", "/.a"]
+    {
+        steps.extend(["set-path", "set-query"].map(|how| json!([how, target])));
+    }
+    let backend = Backend::replying(Reply::ok());
+
+    let real = probed(&probing(&backend, json!({"request": steps})).await.get("/e").await);
+
+    for (index, step) in steps.iter().enumerate() {
+        assert_eq!(on_the_fake(step), real[index], "{:.80}", step.to_string());
+    }
+}
+
+#[tokio::test]
+async fn on_the_headers_of_an_answer() {
+    let backend = Backend::start();
+    for name in HEADERS {
+        let mut request = FakeRequest::get("/e");
+        request.respond(http::Response::builder().header(name, MARK).body("").unwrap()).unwrap();
+        let weir = probing(&backend, json!({"request": [["respond", 200, "", name, MARK]]})).await;
+
+        let is_sent = weir.get("/e").await.expect(200).header(name) == Some(MARK);
+
+        assert_eq!(request.answer().unwrap().headers().contains_key(name), is_sent, "{name}");
+    }
+}
+
+#[tokio::test]
+async fn on_the_headers_of_an_outbound_call() {
+    let (backend, service) = (Backend::replying(Reply::ok()), Backend::replying(Reply::ok()));
+    let steps = HEADERS.map(|name| json!(["call", "GET", service.url(), "", null, name, MARK]));
+    let probe = declare("probe", json!({"request": steps}));
+    let probe = merged(probe, json!({"allow_hosts": [service.url()]}));
+    let weir = Gateway::in_front_of(&backend, config(probe, pass_through("/e", "/b"))).await;
+    weir.get("/e").await.expect(200);
+
+    let fake = FakeHost::new();
+    fake.mock(&service.url(), |_| http::Response::new(""));
+    for (index, name) in HEADERS.into_iter().enumerate() {
+        Call::get(service.url()).header(name, MARK).send().unwrap();
+
+        let is_sent = service.calls()[index].header(name) == Some(MARK);
+        assert_eq!(fake.calls()[index].headers().contains_key(name), is_sent, "{name}");
+    }
+}

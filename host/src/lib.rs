@@ -8,6 +8,7 @@ pub mod gateway;
 
 pub mod websocket;
 
+pub mod agent;
 pub mod http;
 
 pub mod pipeline;

@@ -129,7 +129,7 @@ fn complete_endpoint(endpoint: &mut Endpoint, root: &Config, problems: &mut Prob
     }
 }
 
-fn complete_backend(
+pub(super) fn complete_backend(
     backend: &mut Backend,
     method: &Method,
     timeout: Duration,
@@ -153,7 +153,11 @@ fn complete_backend(
     if backend.host.is_empty() {
         problems.error(&backend.at, "no `host`, here or at the root");
     }
-    for host in &mut backend.host {
+    let is_amqp = backend.extra_config.is_amqp();
+    if is_amqp {
+        super::agents::check_amqp_backend(backend, problems);
+    }
+    for host in backend.host.iter_mut().filter(|_| !is_amqp) {
         if host.scheme.is_empty() {
             host.scheme.clone_from(&backend.sd_scheme);
         }
@@ -188,7 +192,7 @@ fn check_shaping(backend: &Backend, problems: &mut Problems) {
     }
 }
 
-fn inherit(duration: &mut Duration, fallback: Duration) {
+pub(super) fn inherit(duration: &mut Duration, fallback: Duration) {
     if duration.is_zero() {
         *duration = fallback;
     }

@@ -1,5 +1,6 @@
 //! Turns a file into typed, validated settings. Only this module knows how files spell things.
 
+mod agents;
 mod environment;
 mod inherit;
 mod node;
@@ -64,6 +65,7 @@ fn parse(
     }
     let mut config = Config::read(&root, &mut reader)?;
     inherit::complete(&mut config, problems);
+    agents::complete(&mut config, problems);
     Some(config)
 }
 

@@ -10,7 +10,7 @@ use crate::plugin::Catalog;
 use crate::setup::{Built, Kept, Setup};
 use crate::shared::Shared;
 use crate::telemetry::Health;
-use crate::websocket;
+use crate::{agent, websocket};
 
 /// Where a config comes from.
 #[derive(Clone)]
@@ -67,6 +67,9 @@ impl Draft {
                     websocket::Endpoint::build(endpoint, blueprint, workshop)
                 }),
             }
+        }
+        for settings in &config.async_agent {
+            agent::add(settings, &mut workshop);
         }
         let site = Arc::new(Site::new(routes, &mut workshop));
         plugins.finish(&mut setup);

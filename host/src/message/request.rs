@@ -9,7 +9,7 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use smallvec::SmallVec;
 
-use super::{Body, Context, url};
+use super::{Body, Context, Receipts, url};
 use crate::json::Object;
 
 pub struct Request {
@@ -29,6 +29,7 @@ pub struct Request {
     /// The time limit of its endpoint or agent.
     pub timeout: Duration,
     pub edits: Edits,
+    pub receipts: Receipts,
     /// Set if it asks a WebSocket endpoint for a socket.
     pub handshake: Option<Handshake>,
 }
@@ -53,6 +54,7 @@ impl Request {
             earlier: Vec::new(),
             timeout: Duration::ZERO,
             edits: Edits::default(),
+            receipts: Receipts::default(),
             handshake: None,
         }
     }

@@ -9,6 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use http::{Method, StatusCode};
 use tokio::time::{Instant, timeout_at};
 
+use super::amqp::{self, Amqp};
 use super::decode::Decoder;
 use super::template::{Template, TemplateScope};
 use super::{Blueprint, Forwarding, Workshop};
@@ -45,6 +46,8 @@ pub struct Backend {
     plugins: Chain,
     breaker: Option<Arc<Breaker>>,
     hosts: Balancer,
+    /// Stands in for `hosts`.
+    amqp: Option<Amqp>,
     redirects: Redirects,
     decoder: Decoder,
     concurrent_calls: usize,
@@ -72,7 +75,8 @@ impl Backend {
         let template = setup
             .problems
             .check(&settings.url_pattern.at, Template::compile(&settings.url_pattern, &scope));
-        let hosts = (settings.host.iter()).filter_map(|host| {
+        let amqp = Amqp::new(settings, &label, blueprint, shared, setup);
+        let hosts = (settings.host.iter().filter(|_| !extra.is_amqp())).filter_map(|host| {
             setup.problems.check(&host.at, Host::from_config(&shared.client, host))
         });
         let hosts = Balancer::new(hosts);
@@ -103,11 +107,12 @@ impl Backend {
             forwarding: Forwarding::new(
                 blueprint,
                 settings,
-                is_read && !workshop.config.disable_compression,
+                is_read && amqp.is_none() && !workshop.config.disable_compression,
             ),
             plugins: workshop.plugins.attach(&extra.plugins, Place::Backend, setup),
             breaker,
             hosts,
+            amqp,
             redirects: if is_read { Redirects::Follow } else { Redirects::PassOn },
             decoder: Decoder::new(settings, workshop.config, shared),
             concurrent_calls: blueprint.concurrent_calls.clamp(1, MAX_CONCURRENT_CALLS),
@@ -162,7 +167,7 @@ impl Backend {
     ) -> Result<R::Output, Fault> {
         let method = if request.edits.method { &request.method } else { method };
         let result = match body.as_whole() {
-            Some(body) if self.concurrent_calls > 1 && method.is_safe() => {
+            Some(body) if self.concurrent_calls > 1 && method.is_safe() && self.amqp.is_none() => {
                 Box::pin(self.race(request, method, body, deadline, reader)).await
             }
             _ => self.attempt(request, method, body, deadline, reader).await,
@@ -224,13 +229,18 @@ impl Backend {
             .map(|breaker| breaker.admit())
             .transpose()?;
 
-        let mut status = None;
+        let (mut status, mut taken) = (None, None);
         let exchange = async {
             let mut response = match answered {
                 Some(response) => *response,
                 None => {
                     let body = outgoing.body.share_or_take();
-                    self.hosts.send(&outgoing, body, self.redirects).await?
+                    match &self.amqp {
+                        Some(amqp) => {
+                            Box::pin(amqp.call(request, &outgoing, body, &mut taken)).await?
+                        }
+                        None => self.hosts.send(&outgoing, body, self.redirects).await?,
+                    }
                 }
             };
             status = Some(response.status);
@@ -241,6 +251,9 @@ impl Backend {
             reader.read(response, &outgoing.method).await
         };
         let result = timeout_at(deadline, exchange).await.unwrap_or(Err(Fault::Timeout));
+        if let Some(taken) = taken {
+            amqp::settle(taken, &result, request);
+        }
 
         // The breaker judges the backend's own status, whatever plugins and the config made of it.
         if let Some(permit) = permit {

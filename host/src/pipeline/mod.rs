@@ -1,5 +1,6 @@
 //! The one path that requests and queued messages take: guards, plugins, backend calls, shaping, merge.
 
+mod amqp;
 mod backend;
 mod calls;
 mod decode;
@@ -109,9 +110,11 @@ impl Pipeline {
             Ok(response) => response,
             Err(fault) => render.fault(failure.insert(fault)),
         };
+        let receipts = std::mem::take(&mut request.receipts);
         // Last, and on errors too: a plugin that hides or adds something sees exactly what the client would.
         let recover = |fault| Ok(render.fault(failure.insert(fault)));
         let _recovered = self.entrance.plugins.on_response(request, &mut response, recover).await;
+        receipts.follow(&mut response);
         Outcome { response, failure }
     }
 

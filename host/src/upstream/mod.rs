@@ -1,5 +1,6 @@
 //! Reaching backends: pooled connections, hosts in turn, and knowing when not to try.
 
+pub mod amqp;
 mod backoff;
 mod balancer;
 mod breaker;

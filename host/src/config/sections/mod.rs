@@ -1,5 +1,7 @@
 //! The shape of the file: a type for each object in it.
 
+mod agent;
+mod amqp;
 mod backend;
 mod endpoint;
 mod host;
@@ -10,6 +12,8 @@ mod router;
 mod tls;
 mod websocket;
 
+pub use agent::*;
+pub use amqp::*;
 pub use backend::*;
 pub use endpoint::*;
 pub use host::*;

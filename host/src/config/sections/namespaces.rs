@@ -27,6 +27,8 @@ section! {
     pub struct BackendExtra: Namespaces {
         proxy: BackendProxy,
         http as "backend/http": BackendHttp,
+        amqp_producer as "backend/amqp/producer": Option<AmqpProducer>,
+        amqp_consumer as "backend/amqp/consumer": Option<AmqpConsumer>,
         breaker as "qos/circuit-breaker": Option<Breaker>,
         /// Plugins, in the order that their request hooks run.
         plugins as "plugin/wasm": Vec<Attachment>,
@@ -38,6 +40,7 @@ pub(in crate::config) fn namespace_homes(name: &str) -> Vec<&'static str> {
     let levels = [
         ("the root", RootExtra::KEYS),
         ("an endpoint", EndpointExtra::KEYS),
+        ("an agent", AgentExtra::KEYS),
         ("a backend", BackendExtra::KEYS),
     ];
     levels.into_iter().filter(|(_, keys)| keys.contains(&name)).map(|(level, _)| level).collect()

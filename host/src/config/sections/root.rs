@@ -28,6 +28,7 @@ section! {
         use_h2c: bool,
 
         endpoints: Vec<Endpoint>,
+        async_agent: Vec<Agent>,
         plugins: Plugins,
         extra_config: RootExtra,
         /// Namespaces to run without, wherever they stand.

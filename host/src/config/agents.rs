@@ -1,0 +1,88 @@
+//! Completes agents and AMQP backends, and checks their keys against each other.
+
+use http::Method;
+
+use super::Problems;
+use super::inherit::{complete_backend, inherit};
+use super::sections::*;
+
+pub fn complete(config: &mut Config, problems: &mut Problems) {
+    let mut agents = std::mem::take(&mut config.async_agent);
+    for index in 0..agents.len() {
+        let (earlier, rest) = agents.split_at_mut(index);
+        let agent = &mut rest[0];
+        if agent.name.is_empty() {
+            agent.name = format!("AsyncAgent-{index:02}");
+        }
+        if earlier.iter().any(|other| other.name == agent.name) {
+            let name = format!("{}-{index:02}", agent.name);
+            let message = format!("another agent has this name, so this one is called {name:?}");
+            problems.warn(&agent.at, message);
+            agent.name = name;
+        }
+        complete_agent(agent, config, problems);
+    }
+    config.async_agent = agents;
+}
+
+fn complete_agent(agent: &mut Agent, root: &Config, problems: &mut Problems) {
+    let Agent { connection, consumer, .. } = agent;
+    connection.health_interval = connection.health_interval.max(SHORTEST_HEALTH_INTERVAL);
+    consumer.workers = consumer.workers.max(1);
+    inherit(&mut consumer.timeout, root.timeout);
+    match &agent.extra_config.amqp {
+        Some(amqp) => check_queue(amqp, consumer, problems),
+        None => problems.error(&agent.at, "an agent needs `async/amqp` in its `extra_config`"),
+    }
+
+    if agent.backend.iter().all(|backend| backend.extra_config.proxy.shadow) {
+        problems.error(&agent.at, "an agent needs a `backend` that is not a shadow");
+    }
+    let method = if root.compat == Compat::Krakend { Method::GET } else { Method::POST };
+    for backend in &mut agent.backend {
+        let is_written = !backend.encoding.at.path().is_empty();
+        if let Some(encoding) = agent.encoding.filter(|_| !is_written) {
+            backend.encoding.value = encoding;
+        }
+        if let Some(consumer) = &backend.extra_config.amqp_consumer {
+            problems.error(&consumer.at, NO_CLIENT);
+        }
+        complete_backend(backend, &method, consumer.timeout, root, problems);
+    }
+}
+
+const NO_CLIENT: &str = "no client would get the messages that this backend takes";
+
+fn check_queue(amqp: &AgentAmqp, consumer: &AgentConsumer, problems: &mut Problems) {
+    if (1..consumer.workers).contains(&amqp.prefetch_count.into()) {
+        let message = format!(
+            "`prefetch_count` is {}, so no more than that many `workers` have a message",
+            amqp.prefetch_count
+        );
+        problems.warn(&consumer.at, message);
+    }
+    if amqp.max_attempts > 0 && (amqp.auto_ack || amqp.nack_discard) {
+        problems
+            .warn(&amqp.at, "`max_attempts` retries nothing beside `auto_ack` or `nack_discard`");
+    }
+    if amqp.exchange.0.is_empty() && !consumer.topic.0.is_empty() {
+        problems.warn(&consumer.at, "`topic` has no effect without an `exchange`");
+    }
+}
+
+/// For a backend whose host is a broker.
+pub fn check_amqp_backend(backend: &Backend, problems: &mut Problems) {
+    let extra = &backend.extra_config;
+    if let Some(unused) = backend.host.get(1) {
+        problems.warn(&unused.at, "an AMQP backend uses only its first host");
+    }
+    match (&extra.amqp_producer, &extra.amqp_consumer) {
+        (Some(_), Some(consumer)) => {
+            problems.error(&consumer.at, "a backend cannot be both a producer and a consumer")
+        }
+        (None, Some(consumer)) if extra.proxy.shadow => problems.error(&consumer.at, NO_CLIENT),
+        (Some(producer), None) if *producer.immediate => problems
+            .warn(&producer.immediate.at, "RabbitMQ refuses every message that has this flag"),
+        _ => {}
+    }
+}

@@ -1,0 +1,66 @@
+//! Queued messages that a reply is made of. They leave their queue only as the reply leaves the gateway.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Body as _, Frame, SizeHint};
+use parking_lot::Mutex;
+
+use super::{Body, Fault, Response};
+
+/// Dropping it returns the message to its queue.
+pub trait Receipt: Send + Sync {
+    fn acknowledge(self: Box<Self>);
+}
+
+#[derive(Default)]
+pub struct Receipts(Mutex<Vec<Box<dyn Receipt>>>);
+
+impl Receipts {
+    pub fn add(&self, receipt: Box<dyn Receipt>) {
+        self.0.lock().push(receipt);
+    }
+
+    /// Acknowledges the messages when the client's connection takes the last of a successful reply.
+    pub fn follow(mut self, response: &mut Response) {
+        if self.0.get_mut().is_empty() || !response.status.is_success() {
+            return;
+        }
+        if response.body.is_end_stream() {
+            return self.acknowledge();
+        }
+        let body = std::mem::take(&mut response.body);
+        response.body = Body::streaming(Bytes::new(), Followed { body, receipts: self });
+    }
+
+    fn acknowledge(&mut self) {
+        self.0.get_mut().drain(..).for_each(Receipt::acknowledge);
+    }
+}
+
+struct Followed {
+    body: Body,
+    receipts: Receipts,
+}
+
+impl http_body::Body for Followed {
+    type Data = Bytes;
+    type Error = Fault;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        // A body of known length is not polled again after its last byte.
+        if frame.is_none() || self.body.is_end_stream() {
+            self.receipts.acknowledge();
+        }
+        Poll::Ready(frame)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -134,7 +134,15 @@ impl Backlog {
     }
 
     pub async fn sealed(&self) {
-        while self.state.lock().sealed_with.is_none() {
+        self.until(|state| state.sealed_with.is_some()).await;
+    }
+
+    pub async fn occupied(&self) {
+        self.until(|state| !state.letters.is_empty()).await;
+    }
+
+    async fn until(&self, condition: impl Fn(&State) -> bool) {
+        while !condition(&self.state.lock()) {
             self.changed.notified().await;
         }
     }

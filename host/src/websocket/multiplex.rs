@@ -1,5 +1,6 @@
 //! The one backend connection that all of an endpoint's clients share.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -107,13 +108,24 @@ impl Multiplexer {
                     Err(cause) => tracing::warn!("{}: Unable to connect: {cause}", hub.label),
                 }
             }
-            if let Some(line) = uplink::reconnect(hub, || self.connect()).await {
+            let renewed = tokio::select! {
+                renewed = uplink::reconnect(hub, || self.connect()) => renewed,
+                never = self.warn_of_waiting() => match never {},
+            };
+            if let Some(line) = renewed {
                 return line;
             }
             hub.bounce_all(&hub.backlog);
             hub.revived.notified().await;
             starts_afresh = true;
         }
+    }
+
+    /// Once in an outage.
+    async fn warn_of_waiting(&self) -> Infallible {
+        self.hub.backlog.occupied().await;
+        tracing::warn!("{}: messages wait for the backend", self.hub.label);
+        std::future::pending().await
     }
 
     async fn connect(&self) -> Result<Line, String> {

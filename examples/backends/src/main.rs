@@ -1,5 +1,6 @@
 //! The backends behind the examples, a module each, all on one free loopback port.
 
+mod chat;
 mod shop;
 
 use std::convert::Infallible;
@@ -26,6 +27,7 @@ impl Backends {
     /// The first segment of the path names the backend.
     async fn answer(&self, request: Request) -> Response {
         match request.uri().path().split('/').nth(1) {
+            Some("chat") => chat::answer(request),
             Some("shop") => self.shop.answer(&request),
             _ => not_found(),
         }

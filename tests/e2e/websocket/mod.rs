@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod config;
+mod demo;
 mod direct;
 mod first_party;
 mod hooks;

@@ -1,0 +1,2 @@
+# shellcheck shell=bash
+export CHAT_BACKEND=ws://${BACKENDS#http://}

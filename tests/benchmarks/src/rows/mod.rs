@@ -1,5 +1,7 @@
 //! What is measured. A new row is a function in a module here, and a line in [`ROWS`].
 
+mod broadcast;
+mod broadcast_socket;
 mod features;
 mod footprint;
 mod proxy;
@@ -32,6 +34,8 @@ pub const ROWS: &[Row] = &[
     row("merge-large", "three 100 KB replies merged", features::merge_large),
     row("guards", "CORS, a client rate limit and an HS256 token", features::guards),
     row("access-log", "the cost of the access log", features::access_log),
+    row("broadcast", "5,000 WebSocket clients, beside Nchan", broadcast::broadcast),
+    row("directed", "a directed message among 10,000 clients against 1,000", broadcast::directed),
     row("stream", "peak memory for a 1 GB stream", footprint::stream),
     row("idle", "idle memory", footprint::idle),
     row("workers", "two workers against one", scale::workers),

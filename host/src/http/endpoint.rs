@@ -7,6 +7,7 @@ use super::output;
 use crate::config::{self, Compat, OutputEncoding};
 use crate::message::{Fault, Request, Response};
 use crate::pipeline::{Blueprint, Merged, Outcome, Pipeline, Render, Selection, Workshop};
+use crate::policy::Signer;
 
 pub struct Endpoint {
     pub pipeline: Pipeline,
@@ -46,6 +47,9 @@ impl Endpoint {
 
 impl Render for Endpoint {
     fn merged(&self, merged: Merged, request: &Request) -> Result<Response, Fault> {
+        if let Some(signer) = self.pipeline.entrance().signer() {
+            return signed(merged, signer);
+        }
         let mut response = output::encode(self.encoding, merged.status, &merged.data, request)?;
         let is_complete = merged.is_complete && !merged.data.is_empty();
         mark_completed(&mut response, is_complete);
@@ -62,6 +66,21 @@ impl Render for Endpoint {
     }
 
     fn fault(&self, fault: &Fault) -> Response {
-        self.errors.response(fault)
+        match fault {
+            Fault::Refused(_) => self.errors.response(fault),
+            // As in KrakenD, a login that fails in any way is a bad request.
+            _ if self.pipeline.entrance().signer().is_some() => {
+                self.errors.response(&Fault::bad_request(fault.public_text()))
+            }
+            _ => self.errors.response(fault),
+        }
     }
+}
+
+/// Always JSON, and never cached. Half a reply is not signed, since its claims may be half true.
+fn signed(merged: Merged, signer: &Signer) -> Result<Response, Fault> {
+    if !merged.is_complete {
+        return Err(Fault::bad_request("a backend failed, so nothing is signed"));
+    }
+    Ok(Response::json(merged.status, signer.sign(merged.data)?.to_bytes()))
 }

@@ -8,6 +8,7 @@ mod built_in;
 mod endpoint;
 mod errors;
 mod output;
+mod perimeter;
 mod proxies;
 mod router;
 mod routes;

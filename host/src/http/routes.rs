@@ -13,12 +13,15 @@ use crate::config::{self, Config, Location, Problems};
 use crate::message::{Params, Request, Response};
 use crate::pipeline::{Blueprint, Workshop};
 use crate::plugin::Place;
+use crate::policy::Cors;
 use crate::telemetry::Health;
 
 pub struct Route {
     /// Such as `GET /users/{id}`.
     pub name: String,
     pub target: Target,
+    /// Replaces the root's.
+    pub cors: Option<Box<Cors>>,
 }
 
 pub enum Target {
@@ -40,7 +43,8 @@ impl Routes {
         let at = &config.extra_config.router.at;
         for (method, path, built_in) in BuiltIn::all(config, health) {
             if let Some(pattern) = problems.check(at, Pattern::parse(path)) {
-                let route = Route { name: path.to_owned(), target: Target::BuiltIn(built_in) };
+                let route =
+                    Route { name: path.to_owned(), target: Target::BuiltIn(built_in), cors: None };
                 routes.insert(method, pattern, route, at, problems);
             }
         }
@@ -89,11 +93,13 @@ impl Routes {
             input_query_strings: &endpoint.input_query_strings,
             passes_through: endpoint.output_encoding == Some(config::OutputEncoding::NoOp),
         };
+        let cors = (endpoint.extra_config.cors.as_ref())
+            .map(|cors| Box::new(Cors::new(cors, &mut workshop.setup.problems)));
         if let Some(target) = make(&blueprint, workshop) {
             self.insert(
                 Some(method.clone()),
                 pattern,
-                Route { name, target },
+                Route { name, target, cors },
                 &path.at,
                 &mut workshop.setup.problems,
             );
@@ -124,11 +130,16 @@ impl Routes {
     }
 
     pub(super) fn find(&self, request: &Request) -> Option<(&Route, Params)> {
+        self.find_as(&request.method, request)
+    }
+
+    /// The route that the request would take with this method.
+    pub(super) fn find_as(&self, method: &Method, request: &Request) -> Option<(&Route, Params)> {
         match request.path() {
             path if self.settings.remove_extra_slash && path.contains("//") => {
-                self.router.find(&request.method, &single_slashes(path))
+                self.router.find(method, &single_slashes(path))
             }
-            path => self.router.find(&request.method, path),
+            path => self.router.find(method, path),
         }
     }
 

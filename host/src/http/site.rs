@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::access_log::AccessLog;
 use super::errors::Errors;
+use super::perimeter::{Perimeter, Stamps};
 use super::proxies::{Proxies, Remote};
 use super::routes::{Routes, Target};
 use super::server::Terms;
@@ -27,6 +28,7 @@ pub struct Site {
     pub(super) terms: Terms,
     pub(super) errors: Errors,
     proxies: Proxies,
+    perimeter: Option<Perimeter>,
     access_log: AccessLog,
     version: HeaderValue,
     limits: Limits,
@@ -48,6 +50,7 @@ impl Site {
         let config = workshop.config;
         let router = &config.extra_config.router;
         Self {
+            perimeter: Perimeter::new(config, &routes, &mut workshop.setup.problems),
             routes,
             terms: Terms::new(config, workshop.setup),
             errors: Errors::new(config),
@@ -79,10 +82,12 @@ impl Site {
         let is_head = request.method == Method::HEAD;
         let entry = self.access_log.begin(&request);
 
+        let mut stamps = Stamps::default();
         let mut response = self
-            .answer(&mut request, &mut wire)
+            .answer(&mut request, &mut wire, &mut stamps)
             .await
             .unwrap_or_else(|fault| self.errors.response(&fault));
+        stamps.apply(&mut response);
         response.headers.insert(X_KRAKEND, self.version.clone());
         if is_head {
             leave_out_body(&mut response);
@@ -123,14 +128,26 @@ impl Site {
         )
     }
 
-    async fn answer(&self, request: &mut Request, wire: &mut Wire) -> Result<Response, Fault> {
+    async fn answer<'a>(
+        &'a self,
+        request: &mut Request,
+        wire: &mut Wire,
+        stamps: &mut Stamps<'a>,
+    ) -> Result<Response, Fault> {
+        let found = self.routes.find(request);
+        if let Some(perimeter) = &self.perimeter
+            && let Some(answer) =
+                perimeter.admit(request, found.as_ref().map(|it| it.0), &self.routes, stamps)?
+        {
+            return Ok(answer);
+        }
         if wire.head_bytes > self.limits.max_header_bytes {
             return Err(self.terms.head_too_large());
         }
         if url::has_dot_segment(request.path()) {
             return Err(Fault::bad_request("a path cannot have a `.` or `..` segment"));
         }
-        let Some((route, params)) = self.routes.find(request) else {
+        let Some((route, params)) = found else {
             return Ok(self.routes.answer_unmatched(request, &self.errors));
         };
         request.params = params;

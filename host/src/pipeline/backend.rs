@@ -17,6 +17,7 @@ use crate::config;
 use crate::json::Object;
 use crate::message::{Body, Fault, Request, Response};
 use crate::plugin::{Chain, Place};
+use crate::policy::BackendLimit;
 use crate::telemetry::log::OneLine;
 use crate::upstream::{Balancer, Breaker, Host, Redirects};
 
@@ -45,6 +46,7 @@ pub struct Backend {
     forwarding: Forwarding,
     plugins: Chain,
     breaker: Option<Arc<Breaker>>,
+    limit: Option<BackendLimit>,
     hosts: Balancer,
     /// Stands in for `hosts`.
     amqp: Option<Amqp>,
@@ -98,6 +100,8 @@ impl Backend {
                 Breaker::new(breaker, &label)
             })
         });
+        let limit =
+            extra.rate_limit.as_ref().and_then(|it| BackendLimit::new(it, &label, shared, setup));
 
         let is_read = *settings.encoding != config::Encoding::NoOp;
         Self {
@@ -111,6 +115,7 @@ impl Backend {
             ),
             plugins: workshop.plugins.attach(&extra.plugins, Place::Backend, setup),
             breaker,
+            limit,
             hosts,
             amqp,
             redirects: if is_read { Redirects::Follow } else { Redirects::PassOn },
@@ -228,6 +233,10 @@ impl Backend {
             .filter(|_| answered.is_none())
             .map(|breaker| breaker.admit())
             .transpose()?;
+        // After the breaker, so that a call that is not made takes no token.
+        if let Some(limit) = self.limit.as_ref().filter(|_| answered.is_none()) {
+            limit.admit().await?;
+        }
 
         let (mut status, mut taken) = (None, None);
         let exchange = async {

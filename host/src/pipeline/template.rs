@@ -204,7 +204,7 @@ fn claim(request: &Request, name: &str) -> Result<String, Fault> {
     let text = request
         .claims
         .as_ref()
-        .and_then(|claims| as_text(claims.get(name)?))
+        .and_then(|claims| crate::policy::claim_text(claims.get(name)?))
         .filter(|text| !text.is_empty());
     text.ok_or_else(|| {
         Fault::refused(StatusCode::UNAUTHORIZED, format!("the token has no {name} claim"))

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::StoreError;
 
 /// What an entry costs beside its key and value.
-const OVERHEAD: usize = 128;
+pub const OVERHEAD: usize = 128;
 
 pub struct Memory {
     entries: HashMap<Arc<str>, (Vec<u8>, Option<Instant>)>,

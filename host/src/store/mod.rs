@@ -1,16 +1,25 @@
-//! Key-value state for plugins.
+//! State that replicas can share: rate limits and the plugins' keys, in memory or in Redis.
 
+mod bucket;
+mod key_value;
+mod limiter;
+mod link;
 mod memory;
+mod remote;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
 
 use crate::config::Config;
 use crate::setup::Setup;
+pub use bucket::Rate;
+use key_value::Home;
+pub use key_value::KeyValue;
+pub use limiter::Limiter;
+use link::Redis;
 use memory::Memory;
+use remote::Remote;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum StoreError {
@@ -22,62 +31,27 @@ pub enum StoreError {
     Unavailable(String),
 }
 
-pub struct Store;
+pub struct Store {
+    redis: Option<Arc<Redis>>,
+}
 
 impl Store {
-    pub fn new(_: &Config, _: &mut Setup) -> Arc<Self> {
-        Arc::new(Self)
+    pub fn new(config: &Config, setup: &mut Setup) -> Arc<Self> {
+        Arc::new(Self { redis: Redis::new(&config.store, setup) })
     }
 
     /// The keys of one plugin. They outlive a reload.
     pub fn key_value(&self, plugin: &str, capacity: usize, setup: &mut Setup) -> KeyValue {
-        KeyValue(setup.keep(plugin, &capacity, || Mutex::new(Memory::new(capacity))))
-    }
-}
-
-#[derive(Clone)]
-pub struct KeyValue(Arc<Mutex<Memory>>);
-
-impl KeyValue {
-    pub async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        Ok(self.0.lock().get(key, Instant::now()).map(<[u8]>::to_vec))
+        KeyValue(match &self.redis {
+            Some(redis) => Home::Redis(Remote::new(redis.clone(), plugin, capacity).into()),
+            None => {
+                Home::Memory(setup.keep(plugin, &capacity, || Mutex::new(Memory::new(capacity))))
+            }
+        })
     }
 
-    pub async fn set(
-        &self,
-        key: &str,
-        value: Vec<u8>,
-        ttl: Option<Duration>,
-    ) -> Result<(), StoreError> {
-        self.0.lock().set(key, value, ttl, Instant::now())
-    }
-
-    pub async fn delete(&self, key: &str) -> Result<(), StoreError> {
-        self.0.lock().delete(key);
-        Ok(())
-    }
-
-    /// `ttl` applies only if this creates the key.
-    pub async fn increment(
-        &self,
-        key: &str,
-        amount: i64,
-        ttl: Option<Duration>,
-    ) -> Result<i64, StoreError> {
-        self.0.lock().increment(key, amount, ttl, Instant::now())
-    }
-
-    pub async fn compare_and_swap(
-        &self,
-        key: &str,
-        expected: Option<&[u8]>,
-        value: Vec<u8>,
-        ttl: Option<Duration>,
-    ) -> Result<bool, StoreError> {
-        let (mut memory, now) = (self.0.lock(), Instant::now());
-        if memory.get(key, now) != expected {
-            return Ok(false);
-        }
-        memory.set(key, value, ttl, now).map(|()| true)
+    /// The buckets of one limit. They outlive a reload that leaves its name and rate alone.
+    pub fn limiter(&self, name: &str, rate: Rate, setup: &mut Setup) -> Limiter {
+        Limiter::new(name, rate, self.redis.as_ref(), setup)
     }
 }

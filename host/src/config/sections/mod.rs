@@ -2,24 +2,30 @@
 
 mod agent;
 mod amqp;
+mod auth;
 mod backend;
 mod endpoint;
 mod host;
 mod namespaces;
 mod plugin;
+mod rate_limit;
 mod root;
 mod router;
+mod security;
 mod tls;
 mod websocket;
 
 pub use agent::*;
 pub use amqp::*;
+pub use auth::*;
 pub use backend::*;
 pub use endpoint::*;
 pub use host::*;
 pub use namespaces::*;
 pub use plugin::*;
+pub use rate_limit::*;
 pub use root::*;
 pub use router::*;
+pub use security::*;
 pub use tls::*;
 pub use websocket::*;

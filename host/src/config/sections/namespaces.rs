@@ -7,6 +7,10 @@ section! {
     /// Namespaces of the whole gateway.
     pub struct RootExtra: Namespaces {
         router: Router,
+        cors as "security/cors": Option<Cors>,
+        security as "security/http": Option<HttpSecurity>,
+        bots as "security/bot-detector": Option<BotDetector>,
+        validator as "auth/validator": ValidatorDefaults,
         /// Plugins for every endpoint and agent that they have a hook for.
         plugins as "plugin/wasm": Vec<Attachment>,
     }
@@ -17,6 +21,11 @@ section! {
     pub struct EndpointExtra: Namespaces {
         proxy: Proxy,
         websocket: Option<WebSocket>,
+        cors as "security/cors": Option<Cors>,
+        bots as "security/bot-detector": Option<BotDetector>,
+        validator as "auth/validator": Option<Validator>,
+        signer as "auth/signer": Option<Signer>,
+        rate_limit as "qos/ratelimit/router": Option<RouterLimit>,
         /// Plugins, in the order that their request hooks run.
         plugins as "plugin/wasm": Vec<Attachment>,
     }
@@ -30,6 +39,7 @@ section! {
         amqp_producer as "backend/amqp/producer": Option<AmqpProducer>,
         amqp_consumer as "backend/amqp/consumer": Option<AmqpConsumer>,
         breaker as "qos/circuit-breaker": Option<Breaker>,
+        rate_limit as "qos/ratelimit/proxy": Option<ProxyLimit>,
         /// Plugins, in the order that their request hooks run.
         plugins as "plugin/wasm": Vec<Attachment>,
     }

@@ -30,6 +30,7 @@ section! {
         endpoints: Vec<Endpoint>,
         async_agent: Vec<Agent>,
         plugins: Plugins,
+        store: Store,
         extra_config: RootExtra,
         /// Namespaces to run without, wherever they stand.
         ignore_namespaces: Vec<String>,

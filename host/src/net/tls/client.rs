@@ -11,6 +11,7 @@ use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
 
+use super::pins::{self, Pin};
 use super::{H2, HTTP1, Protocol, read_authorities, read_identity};
 use crate::config::ClientTls;
 use crate::setup::Setup;
@@ -33,6 +34,11 @@ impl PartialEq for Trust {
 
 impl Trust {
     pub fn new(tls: &ClientTls, setup: &mut Setup) -> Self {
+        Self::pinned(tls, Vec::new(), setup)
+    }
+
+    /// Also wants one of these keys in a server's chain.
+    pub fn pinned(tls: &ClientTls, pins: Vec<Pin>, setup: &mut Setup) -> Self {
         let protocol = Protocol {
             versions: [tls.min_version, tls.max_version],
             cipher_suites: &tls.cipher_suites,
@@ -51,11 +57,13 @@ impl Trust {
             .iter()
             .map(|root| root.subject_public_key_info.to_vec()))
         .chain(identities.iter().flat_map(|identity| identity.cert.iter().map(|it| it.to_vec())))
+        .chain(pins.iter().map(|pin| pin.to_vec()))
         .collect();
 
         let verifier = Verifier {
             settings: tls.clone(),
             authorities,
+            pins,
             provider: provider.clone(),
             web: OnceLock::new(),
         };
@@ -100,6 +108,7 @@ impl Trust {
 struct Verifier {
     settings: ClientTls,
     authorities: RootCertStore,
+    pins: Vec<Pin>,
     provider: Arc<CryptoProvider>,
     web: OnceLock<Option<Arc<WebPkiServerVerifier>>>,
 }
@@ -116,6 +125,7 @@ impl ServerCertVerifier for Verifier {
         if self.settings.allow_insecure_connections {
             return Ok(ServerCertVerified::assertion());
         }
+        pins::check(&self.pins, leaf, intermediates, &self.provider, now)?;
         let web = self.web.get_or_init(|| {
             let mut authorities = self.authorities.clone();
             if !self.settings.disable_system_ca_pool {

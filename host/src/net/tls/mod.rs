@@ -1,6 +1,7 @@
 //! rustls configurations from the `tls` and `client_tls` settings.
 
 mod client;
+mod pins;
 mod server;
 
 use std::fmt::Debug;

@@ -1,0 +1,51 @@
+//! `security/bot-detector`.
+
+use std::collections::HashSet;
+
+use http::{StatusCode, header};
+use regex::bytes::{Regex, RegexSet};
+
+use crate::config::{self, Problems};
+use crate::message::{Fault, Request};
+
+pub struct BotDetector {
+    allowed: HashSet<Vec<u8>>,
+    denied: HashSet<Vec<u8>>,
+    patterns: RegexSet,
+    refuses_empty: bool,
+}
+
+impl BotDetector {
+    pub fn new(settings: &config::BotDetector, problems: &mut Problems) -> Self {
+        let valid: Vec<_> = (settings.patterns.iter())
+            .filter(|it| problems.check(&it.at, Regex::new(it).map_err(bad_pattern)).is_some())
+            .map(|pattern| &pattern.value)
+            .collect();
+        let set = |agents: &[String]| agents.iter().map(|agent| agent.clone().into()).collect();
+        Self {
+            allowed: set(&settings.allow),
+            denied: set(&settings.deny),
+            patterns: problems.check(&settings.at, RegexSet::new(valid)).unwrap_or_default(),
+            refuses_empty: settings.empty_user_agent_is_bot,
+        }
+    }
+
+    pub fn admit(&self, request: &Request) -> Result<(), Fault> {
+        let is_bot = match request.headers.get(header::USER_AGENT).map(|it| it.as_bytes()) {
+            None | Some(b"") => self.refuses_empty,
+            Some(agent) if self.allowed.contains(agent) => false,
+            Some(agent) => self.denied.contains(agent) || self.patterns.is_match(agent),
+        };
+        match is_bot {
+            true => Err(Fault::refused(StatusCode::FORBIDDEN, "bots are not served")),
+            false => Ok(()),
+        }
+    }
+}
+
+/// The library draws the place over several lines, and names the cause on the last.
+pub(super) fn bad_pattern(error: regex::Error) -> String {
+    let text = error.to_string();
+    let cause = text.lines().last().unwrap_or_default().trim_start_matches("error: ");
+    format!("not a regular expression: {cause}")
+}

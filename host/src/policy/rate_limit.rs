@@ -1,0 +1,195 @@
+//! `qos/ratelimit/router` and `qos/ratelimit/proxy`.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderName, StatusCode};
+
+use crate::config::{self, ClientStrategy, Location, Problems};
+use crate::message::headers::{self, X_FORWARDED_FOR};
+use crate::message::{Fault, Refusal, Request};
+use crate::setup::Setup;
+use crate::shared::Shared;
+use crate::store::{Limiter, Rate};
+
+/// The limit on each client of an endpoint.
+pub struct ClientLimit {
+    identity: Identity,
+    limiter: Limiter,
+}
+
+#[derive(Debug)]
+enum Identity {
+    /// With the header in which a trusted proxy names it.
+    Address(Option<HeaderName>),
+    Header(HeaderName),
+    Param(Arc<str>),
+}
+
+impl ClientLimit {
+    pub fn new(
+        settings: &config::RouterLimit,
+        route: &str,
+        params: &[Arc<str>],
+        shared: &Shared,
+        setup: &mut Setup,
+    ) -> Option<Self> {
+        let (every, at) = (settings.every, &settings.at);
+        let per_second = per_second(settings.client_max_rate, every, at, &mut setup.problems)?;
+        let has_fast_total = settings.max_rate >= every.as_secs_f64().max(1.0);
+        let capacity = match settings.client_capacity {
+            0 if has_fast_total => per_second as u32,
+            capacity => capacity,
+        };
+        let identity = setup.problems.check(at, Identity::new(settings, params))?;
+        let name = format!("{route} by {identity:?}");
+        let limiter = shared.store.limiter(&name, Rate::new(per_second, capacity), setup);
+        Some(Self { identity, limiter })
+    }
+
+    /// The header that tells clients apart, if one does.
+    pub fn header(&self) -> Option<&HeaderName> {
+        match &self.identity {
+            Identity::Header(name) => Some(name),
+            _ => None,
+        }
+    }
+
+    pub async fn admit(&self, request: &Request) -> Result<(), Fault> {
+        self.take(&self.identity.of(request)?).await
+    }
+
+    /// For a request whose own word on who it is cannot be believed.
+    pub async fn admit_stranger(&self, request: &Request) -> Result<(), Fault> {
+        // No header holds a line break, so this is no other client's name.
+        self.take(&[b"\n", address(request, None)].concat()).await
+    }
+
+    async fn take(&self, client: &[u8]) -> Result<(), Fault> {
+        self.limiter.take(client).await.map_err(|wait| {
+            refusal(StatusCode::TOO_MANY_REQUESTS, "the client's rate limit is reached", wait)
+        })
+    }
+}
+
+impl Identity {
+    fn new(settings: &config::RouterLimit, params: &[Arc<str>]) -> Result<Self, String> {
+        let header = |key: &str| key.parse().map_err(|_| format!("{key:?} is no header's name"));
+        match (settings.strategy, settings.key.as_deref().filter(|key| !key.is_empty())) {
+            // Its first address is whatever the client wrote; the client's own was read from it with care.
+            (ClientStrategy::Ip, key) => {
+                Ok(Self::Address(key.map(header).transpose()?.filter(|it| it != X_FORWARDED_FOR)))
+            }
+            (ClientStrategy::Header, Some(key)) => header(key).map(Self::Header),
+            (ClientStrategy::Param, Some(key)) => {
+                let name = key.trim_matches(['{', '}']);
+                let param = params.iter().find(|param| ***param == *name).cloned();
+                param.map(Self::Param).ok_or_else(|| {
+                    let hint = config::suggestion(name, params.iter().map(|param| &**param));
+                    format!("`key` is {key:?}, which is no placeholder of this endpoint{hint}")
+                })
+            }
+            (strategy, None) => Err(format!("the strategy `{}` needs a `key`", strategy.as_str())),
+        }
+    }
+
+    fn of<'a>(&self, request: &'a Request) -> Result<Cow<'a, [u8]>, Fault> {
+        let name = match self {
+            Self::Address(header) => return Ok(address(request, header.as_ref()).into()),
+            Self::Header(name) => {
+                let mut values = request.headers.get_all(name).iter();
+                // With two, the limit would count one while the backend might believe the other.
+                values.next().filter(|_| values.next().is_none()).map(|it| it.as_bytes().into())
+            }
+            Self::Param(name) => {
+                request.params.encoded(name).map(crate::message::url::decode_bytes)
+            }
+        };
+        name.filter(|name: &Cow<[u8]>| !name.is_empty()).ok_or_else(|| {
+            let key = match self {
+                Self::Header(name) => name.as_str(),
+                _ => "name",
+            };
+            let reason = format!("the rate limit needs one {key} to tell clients apart");
+            Fault::refused(StatusCode::TOO_MANY_REQUESTS, reason)
+        })
+    }
+}
+
+fn address<'a>(request: &'a Request, header: Option<&HeaderName>) -> &'a [u8] {
+    let Some(client) = &request.client else { return b"" };
+    let named = header
+        .filter(|_| client.via_trusted_proxy)
+        .and_then(|name| headers::tokens(request.headers.get(name)?).next()?.split(' ').next());
+    named.map_or(client.ip_text.as_bytes(), str::as_bytes)
+}
+
+/// The limit on all clients of an endpoint together.
+pub struct EndpointLimit(Limiter);
+
+impl EndpointLimit {
+    pub fn new(
+        settings: &config::RouterLimit,
+        route: &str,
+        shared: &Shared,
+        setup: &mut Setup,
+    ) -> Option<Self> {
+        let config::RouterLimit { max_rate, capacity, every, ref at, .. } = *settings;
+        let rate = rate(max_rate, capacity, every, at, &mut setup.problems)?;
+        Some(Self(shared.store.limiter(route, rate, setup)))
+    }
+
+    /// Requests with a bad token draw on a bucket of their own, so that they cannot lock users out.
+    pub async fn admit(&self, is_stranger: bool) -> Result<(), Fault> {
+        self.0.take(&[is_stranger.into()]).await.map_err(|wait| {
+            refusal(StatusCode::SERVICE_UNAVAILABLE, "the endpoint's rate limit is reached", wait)
+        })
+    }
+}
+
+/// The limit on calls to one backend.
+pub struct BackendLimit(Limiter);
+
+impl BackendLimit {
+    pub fn new(
+        settings: &config::ProxyLimit,
+        label: &str,
+        shared: &Shared,
+        setup: &mut Setup,
+    ) -> Option<Self> {
+        let config::ProxyLimit { max_rate, capacity, every, ref at } = *settings;
+        let rate = rate(max_rate, capacity, every, at, &mut setup.problems)?;
+        Some(Self(shared.store.limiter(label, rate, setup)))
+    }
+
+    pub async fn admit(&self) -> Result<(), Fault> {
+        self.0.take(&[]).await.map_err(|retry_after| Fault::BackendLimit { retry_after })
+    }
+}
+
+fn rate(
+    max_rate: f64,
+    capacity: u32,
+    every: Duration,
+    at: &Location,
+    problems: &mut Problems,
+) -> Option<Rate> {
+    let per_second = per_second(max_rate, every, at, problems)?;
+    Some(Rate::new(per_second, if capacity == 0 { per_second as u32 } else { capacity }))
+}
+
+/// `None` if the limit is off.
+fn per_second(rate: f64, every: Duration, at: &Location, problems: &mut Problems) -> Option<f64> {
+    if rate < 0.0 {
+        problems.error(at, "a rate cannot be negative; 0 means no limit");
+    }
+    if !every.is_zero() && every.as_secs() == 0 {
+        problems.warn(&at.key("every"), "is under 1s, so it means 1s");
+    }
+    (rate > 0.0).then(|| rate / every.as_secs_f64().max(1.0))
+}
+
+fn refusal(status: StatusCode, reason: &'static str, wait: Duration) -> Fault {
+    Fault::Refused(Refusal { status, reason: reason.into(), retry_after: Some(wait) })
+}

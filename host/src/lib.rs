@@ -28,6 +28,8 @@ pub mod telemetry;
 pub mod config;
 pub mod message;
 
+pub mod encoding;
+
 pub mod json;
 
 /// Property tests try the same cases on every run, unless `PROPTEST_RNG_SEED` says otherwise.

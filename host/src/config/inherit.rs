@@ -10,6 +10,8 @@ use super::{ByteSize, Problems};
 /// Deep enough for any document, and shallow enough for the parsers' stacks.
 const DEEPEST_NESTING: usize = 1000;
 
+const NOTHING_FILTERED: &str = "`no-op` does not read the reply, so every field would pass";
+
 const ENDPOINT_METHODS: [Method; 7] = [
     Method::GET,
     Method::HEAD,
@@ -114,6 +116,9 @@ fn complete_endpoint(endpoint: &mut Endpoint, root: &Config, problems: &mut Prob
         if let Some(data) = &endpoint.extra_config.proxy.static_data {
             problems.warn(&data.at, "has no effect under `no-op`");
         }
+        if let Some(step) = endpoint.extra_config.proxy.flatmap_filter.first() {
+            problems.error(&step.at, NOTHING_FILTERED);
+        }
     }
     for backend in &mut endpoint.backend {
         if output == OutputEncoding::NoOp {
@@ -177,7 +182,10 @@ fn check_shaping(backend: &Backend, problems: &mut Problems) {
         return;
     }
     for filter in [&backend.allow, &backend.deny].into_iter().filter(|filter| !filter.is_empty()) {
-        problems.error(&filter.at, "`no-op` does not read the reply, so every field would pass");
+        problems.error(&filter.at, NOTHING_FILTERED);
+    }
+    if let Some(step) = backend.extra_config.proxy.flatmap_filter.first() {
+        problems.error(&step.at, NOTHING_FILTERED);
     }
     let http = &backend.extra_config.http;
     let unread = [

@@ -13,7 +13,7 @@ use std::path::Path;
 
 pub use environment::Environment;
 pub use problem::{Located, Location, Problems};
-pub use read::{ByteSize, Inert, Named, Seconds, Secret, suggestion};
+pub use read::{ByteSize, Inert, NameServer, Named, Seconds, Secret, suggestion};
 pub use sections::*;
 
 use read::{Reader, Setting};

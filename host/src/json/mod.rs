@@ -6,6 +6,7 @@ mod object;
 mod scan;
 mod special;
 mod text;
+mod value;
 
 use std::borrow::Cow;
 

@@ -1,5 +1,6 @@
 //! Opens connections.
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
@@ -25,6 +26,8 @@ pub struct Origin {
     /// In lower case, and without an IPv6 address's brackets.
     pub host: String,
     pub port: u16,
+    /// Where `host` is, if that is known already.
+    pub addresses: Vec<IpAddr>,
 }
 
 impl Origin {
@@ -40,7 +43,15 @@ impl Origin {
         let host = parsed.host().trim_matches(['[', ']']).to_lowercase();
         let is_name = !host.is_empty()
             && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-:".contains(&byte));
-        if is_name { Ok(Self { is_secure, host, port }) } else { Err(invalid()) }
+        if is_name {
+            Ok(Self { is_secure, host, port, addresses: Vec::new() })
+        } else {
+            Err(invalid())
+        }
+    }
+
+    pub fn is_named_like(&self, other: &Self) -> bool {
+        (self.is_secure, &self.host, self.port) == (other.is_secure, &other.host, other.port)
     }
 }
 
@@ -94,7 +105,11 @@ impl Dialer {
 
     /// Tries the next address when one fails, or beside one that is slow.
     async fn connect_tcp(&self, origin: &Origin) -> io::Result<TcpStream> {
-        let mut addresses = lookup_host((origin.host.as_str(), origin.port)).await?.peekable();
+        let addresses: Vec<_> = match &origin.addresses[..] {
+            [] => lookup_host((origin.host.as_str(), origin.port)).await?.collect(),
+            known => known.iter().map(|ip| SocketAddr::new(*ip, origin.port)).collect(),
+        };
+        let mut addresses = addresses.into_iter().peekable();
         let mut attempts = FuturesUnordered::new();
         let mut last_error = io::Error::other("the name has no address");
         loop {

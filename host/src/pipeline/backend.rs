@@ -12,12 +12,14 @@ use tokio::time::{Instant, timeout_at};
 use super::amqp::{self, Amqp};
 use super::decode::Decoder;
 use super::template::{Template, TemplateScope};
+use super::transport::Transport;
+use super::validation::rule_scope;
 use super::{Blueprint, Forwarding, Workshop};
 use crate::config;
 use crate::json::Object;
 use crate::message::{Body, Fault, Request, Response};
 use crate::plugin::{Chain, Place};
-use crate::policy::BackendLimit;
+use crate::policy::{Answer, BackendLimit, Rules};
 use crate::telemetry::log::OneLine;
 use crate::upstream::{Balancer, Breaker, Host, Redirects};
 
@@ -47,7 +49,9 @@ pub struct Backend {
     plugins: Chain,
     breaker: Option<Arc<Breaker>>,
     limit: Option<BackendLimit>,
+    rules: Option<Box<Rules>>,
     hosts: Balancer,
+    transport: Option<Box<Transport>>,
     /// Stands in for `hosts`.
     amqp: Option<Amqp>,
     redirects: Redirects,
@@ -116,11 +120,19 @@ impl Backend {
             plugins: workshop.plugins.attach(&extra.plugins, Place::Backend, setup),
             breaker,
             limit,
+            rules: (!extra.rules.is_empty()).then(|| {
+                let scope = rule_scope(blueprint, !is_read);
+                Rules::new(&extra.rules, scope, &mut setup.problems).into()
+            }),
             hosts,
             amqp,
             redirects: if is_read { Redirects::Follow } else { Redirects::PassOn },
-            decoder: Decoder::new(settings, workshop.config, shared),
-            concurrent_calls: blueprint.concurrent_calls.clamp(1, MAX_CONCURRENT_CALLS),
+            decoder: Decoder::new(settings, workshop.config, shared, &mut setup.problems),
+            transport: Transport::new(settings, &label, workshop),
+            concurrent_calls: match method.is_safe() && !extra.proxy.shadow {
+                true => blueprint.concurrent_calls.clamp(1, MAX_CONCURRENT_CALLS),
+                false => 1,
+            },
             method,
             label,
         }
@@ -128,6 +140,14 @@ impl Backend {
 
     pub fn has_plugins(&self) -> bool {
         !self.plugins.is_empty()
+    }
+
+    pub fn has_rules(&self) -> bool {
+        self.rules.is_some()
+    }
+
+    pub fn races(&self) -> bool {
+        self.concurrent_calls > 1
     }
 
     pub fn check_claims(&self, request: &Request) -> Result<(), Fault> {
@@ -227,6 +247,15 @@ impl Backend {
         if self.has_plugins() {
             answered = Box::pin(self.run_request_hooks(request, &mut outgoing)).await?;
         }
+        // Rules judge what would be sent, whoever answers it.
+        if let Some(rules) = &self.rules {
+            rules.check_token(&outgoing)?;
+            rules.check_request(&outgoing)?;
+        }
+        // A cached reply says nothing of the backend's health, and costs it nothing.
+        if let Some(transport) = &self.transport {
+            answered = answered.or_else(|| transport.cached(&outgoing));
+        }
         let permit = self
             .breaker
             .as_ref()
@@ -244,11 +273,21 @@ impl Backend {
                 Some(response) => *response,
                 None => {
                     let body = outgoing.body.share_or_take();
-                    match &self.amqp {
-                        Some(amqp) => {
+                    match (&self.amqp, &self.transport) {
+                        (Some(amqp), _) => {
                             Box::pin(amqp.call(request, &outgoing, body, &mut taken)).await?
                         }
-                        None => self.hosts.send(&outgoing, body, self.redirects).await?,
+                        (_, Some(transport)) => {
+                            Box::pin(transport.send(
+                                &self.hosts,
+                                &outgoing,
+                                body,
+                                self.redirects,
+                                deadline,
+                            ))
+                            .await?
+                        }
+                        (None, None) => self.hosts.send(&outgoing, body, self.redirects).await?,
                     }
                 }
             };
@@ -257,7 +296,14 @@ impl Backend {
             if self.has_plugins() {
                 Box::pin(self.plugins.on_response(&mut outgoing, &mut response, Err)).await?;
             }
-            reader.read(response, &outgoing.method).await
+            if let Some(rules) = &self.rules {
+                rules.check_reply(&outgoing, (&response).into())?;
+            }
+            let output = reader.read(response, &outgoing.method).await?;
+            if let Some((rules, answer)) = self.rules.as_ref().zip(R::decoded(&output)) {
+                rules.check_reply(&outgoing, answer)?;
+            }
+            Ok(output)
         };
         let result = timeout_at(deadline, exchange).await.unwrap_or(Err(Fault::Timeout));
         if let Some(taken) = taken {
@@ -301,6 +347,10 @@ pub trait ReadReply: Sync {
         method: &Method,
     ) -> impl Future<Output = Result<Self::Output, Fault>> + Send;
     fn is_success(output: &Self::Output) -> bool;
+
+    fn decoded(_: &Self::Output) -> Option<Answer<'_>> {
+        None
+    }
 }
 
 struct Unread;

@@ -21,6 +21,8 @@ const SHARED_BUDGET: f64 = 0.85;
 const REPEATABLE_BODY: u64 = 64 << 10;
 /// Past this many at once, a slow shadow backend's copies are dropped.
 const MAX_SHADOW_CALLS: usize = 1024;
+/// A copy counts once more for each this many bytes of its body.
+const SHADOW_CALL_BYTES: usize = 64 << 10;
 
 /// Which backends to call.
 #[derive(Clone, Copy)]
@@ -44,7 +46,7 @@ pub struct Calls {
     shadow_places: Arc<Semaphore>,
     is_sequential: bool,
     propagated: Vec<StepValue>,
-    /// More than one call reads the body.
+    /// More than one call reads the body, shadows aside.
     shares_body: bool,
     follows_redirects: bool,
     compat: Compat,
@@ -64,11 +66,17 @@ impl Calls {
 
         let problems = &mut workshop.setup.problems;
         let steps = proxy.sequential.then_some(backends.len());
-        let propagated = (proxy.sequential_propagated_params.iter())
+        let mut propagated: Vec<_> = (proxy.sequential_propagated_params.iter())
             .filter_map(|name| problems.check(&name.at, StepValue::parse(name, steps)))
             .collect();
+        // As in KrakenD, a backend's rules also see the values that the chain's URLs use.
+        if backends.iter().any(Backend::has_rules) {
+            let names = blueprint.backends.iter().flat_map(|it| it.url_pattern.split('{').skip(1));
+            let names = names.filter_map(|rest| Some(rest.split_once('}')?.0));
+            propagated.extend(names.filter_map(|name| StepValue::parse(name, steps).ok()));
+        }
         Self {
-            shares_body: blueprint.backends.len() > 1 || blueprint.concurrent_calls > 1,
+            shares_body: backends.len() > 1 || backends.iter().any(Backend::races),
             backends,
             shadows,
             shadow_places: Arc::new(Semaphore::new(MAX_SHADOW_CALLS)),
@@ -134,10 +142,17 @@ impl Calls {
                 request.context.share();
             }
         }
-        if request.body.as_whole().is_none() && self.needs_whole_body(request) {
+        let is_streaming = request.body.as_whole().is_none();
+        if is_streaming && (self.needs_whole_body(request) || !self.shadows.is_empty()) {
             let whole =
                 timeout_at(deadline, request.body.buffer(self.max_body_bytes, Side::Client));
-            Box::pin(whole).await.map_err(|_| Side::Client.was_too_slow("timeout"))??;
+            let whole = Box::pin(whole).await.map_err(|_| Side::Client.was_too_slow("timeout"))?;
+            // A body that is too large to copy still streams to the one backend that answers.
+            let is_too_large = matches!(&whole, Err(Fault::Refused(it)) if it.status == StatusCode::PAYLOAD_TOO_LARGE);
+            if is_too_large && !self.needs_whole_body(request) {
+                return Ok(());
+            }
+            whole?;
         }
         for shadow in self.shadows.iter().filter(|shadow| selection.includes(shadow)) {
             self.mirror(shadow, request);
@@ -152,7 +167,9 @@ impl Calls {
     }
 
     fn mirror(&self, shadow: &Arc<Backend>, request: &Request) {
-        let Ok(place) = self.shadow_places.clone().try_acquire_owned() else {
+        let size = request.body.as_whole().map_or(0, |body| body.len());
+        let places = (1 + size / SHADOW_CALL_BYTES).min(MAX_SHADOW_CALLS) as u32;
+        let Ok(place) = self.shadow_places.clone().try_acquire_many_owned(places) else {
             return tracing::debug!(
                 "{}: too many shadow calls at once; this one is dropped",
                 shadow.label

@@ -1,14 +1,16 @@
 //! Judges a backend's status, and turns its body into an object.
 
 use bytes::Bytes;
-use http::{Method, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode, header};
 use serde_json::json;
 
 use super::backend::{ReadReply, Reply};
 use super::shape::Shape;
-use crate::config::{self, Compat, Encoding};
+use crate::config::{self, Compat, Encoding, Problems};
+use crate::encoding::{Element, read_feed, read_xml};
 use crate::json::{Json, Key, Kind, Object};
 use crate::message::{ErrorReply, Fault, Response, Side};
+use crate::policy::Answer;
 use crate::shared::{Limits, Shared};
 
 pub const COLLECTION: &str = "collection";
@@ -28,12 +30,17 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub fn new(backend: &config::Backend, config: &config::Config, shared: &Shared) -> Self {
+    pub fn new(
+        backend: &config::Backend,
+        config: &config::Config,
+        shared: &Shared,
+        problems: &mut Problems,
+    ) -> Self {
         let http = &backend.extra_config.http;
         Self {
             encoding: *backend.encoding,
             is_collection: backend.is_collection,
-            shape: Shape::new(backend),
+            shape: Shape::new(backend, problems),
             details_key: http
                 .return_error_details
                 .as_ref()
@@ -87,7 +94,22 @@ impl Decoder {
         })
     }
 
-    fn decode(&self, body: &Bytes) -> Result<Object, Fault> {
+    fn decode_xml(&self, body: &[u8], headers: &HeaderMap) -> Result<Object, String> {
+        let content_type = headers.get(header::CONTENT_TYPE).and_then(|it| it.to_str().ok());
+        let root = Element::parse(body, content_type.unwrap_or_default(), self.limits.max_nesting)?;
+        match self.encoding {
+            Encoding::Rss => read_feed(&root),
+            _ if self.is_collection => {
+                Ok(Object::of(Key::from_static(COLLECTION), Json::Object(read_xml(&root))))
+            }
+            _ => Ok(read_xml(&root)),
+        }
+    }
+
+    fn decode(&self, body: &Bytes, headers: &HeaderMap) -> Result<Object, Fault> {
+        if matches!(self.encoding, Encoding::Xml | Encoding::Rss) {
+            return self.decode_xml(body, headers).map_err(Fault::BadReply);
+        }
         let under = |key, value| Ok(Object::of(Key::from_static(key), value));
         if self.encoding == Encoding::String {
             return under(CONTENT, Json::text(&String::from_utf8_lossy(body)));
@@ -134,13 +156,17 @@ impl ReadReply for Decoder {
         let data = if may_be_empty && body.trim_ascii().is_empty() {
             Object::default()
         } else {
-            self.decode(&body)?
+            self.decode(&body, &response.headers)?
         };
         Ok(Reply { status, data: self.shape.apply(data), failure: None, unread: None })
     }
 
     fn is_success(reply: &Reply) -> bool {
         reply.failure.is_none()
+    }
+
+    fn decoded(reply: &Reply) -> Option<Answer<'_>> {
+        Some(Answer::Decoded { data: &reply.data, is_complete: reply.failure.is_none() })
     }
 }
 

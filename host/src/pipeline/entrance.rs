@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
+use super::validation::Validation;
 use super::{Blueprint, Workshop};
 use crate::message::{Fault, Request, Response};
 use crate::plugin::{Chain, Place};
-use crate::policy::{BotDetector, ClientLimit, EndpointLimit, Signer, Validator};
+use crate::policy::{Answer, BotDetector, ClientLimit, EndpointLimit, Signer, Validator};
 
 pub struct Entrance {
     /// `None` if there are none.
     guards: Option<Box<Guards>>,
+    validation: Option<Box<Validation>>,
     pub plugins: Chain,
     timeout: Duration,
 }
@@ -30,12 +32,18 @@ impl Entrance {
         let plugins =
             workshop.plugins.attach(&blueprint.extra.plugins, blueprint.place, workshop.setup);
         let guards = (!guards.names().is_empty()).then(|| Box::new(guards));
-        Self { guards, plugins, timeout: blueprint.timeout }
+        Self {
+            guards,
+            validation: Validation::new(blueprint, workshop),
+            plugins,
+            timeout: blueprint.timeout,
+        }
     }
 
     /// The namespaces of its guards, in the order that a request meets them.
     pub fn guard_names(&self) -> Vec<&'static str> {
-        self.guards.as_ref().map(|guards| guards.names()).unwrap_or_default()
+        let guards = self.guards.iter().flat_map(|guards| guards.names());
+        guards.chain(self.validation.iter().flat_map(|it| it.names())).collect()
     }
 
     pub fn signer(&self) -> Option<&Signer> {
@@ -46,9 +54,17 @@ impl Entrance {
     pub async fn enter(&self, request: &mut Request) -> Result<Option<Box<Response>>, Fault> {
         request.timeout = self.timeout;
         if let Some(guards) = &self.guards {
-            Box::pin(guards.admit(request)).await?;
+            Box::pin(guards.admit(request, self.validation.as_deref())).await?;
+        }
+        // After the guards, so that no stranger's body is read.
+        if let Some(validation) = &self.validation {
+            Box::pin(validation.check_request(request)).await?;
         }
         self.plugins.on_request(request).await
+    }
+
+    pub(super) fn check_reply(&self, request: &Request, answer: Answer) -> Result<(), Fault> {
+        self.validation.as_ref().map_or(Ok(()), |it| it.check_reply(request, answer))
     }
 }
 
@@ -81,7 +97,7 @@ impl Guards {
     }
 
     /// The order of the guards, and why.
-    async fn admit(&self, request: &mut Request) -> Result<(), Fault> {
+    async fn admit(&self, request: &mut Request, rules: Option<&Validation>) -> Result<(), Fault> {
         // Cheapest first, and a bot uses up nobody's limit.
         if let Some(bots) = &self.bots {
             bots.admit(request)?;
@@ -90,7 +106,7 @@ impl Guards {
         if let Some(limit) = &self.client_limit {
             limit.admit(request).await?;
         }
-        let verdict = self.check_token(request).await;
+        let verdict = self.check_token(request, rules).await;
         // A claim can be believed only now. Without a good token, the address stands in for it.
         match (&self.claim_limit, &verdict) {
             (Some(limit), Ok(())) => limit.admit(request).await?,
@@ -110,9 +126,14 @@ impl Guards {
     }
 
     /// Who the client is (401) comes before what it may do (403).
-    async fn check_token(&self, request: &mut Request) -> Result<(), Fault> {
+    async fn check_token(
+        &self,
+        request: &mut Request,
+        rules: Option<&Validation>,
+    ) -> Result<(), Fault> {
         let Some(validator) = &self.validator else { return Ok(()) };
         validator.authenticate(request).await?;
+        rules.map_or(Ok(()), |rules| rules.check_token(request))?;
         validator.authorize(request)
     }
 

@@ -50,6 +50,16 @@ pub struct Forwarding {
 
 impl Forwarding {
     pub fn new(blueprint: &Blueprint, backend: &config::Backend, asks_for_gzip: bool) -> Self {
+        Self {
+            backend_headers: Allowed::narrowing(&backend.input_headers),
+            backend_query: Allowed::narrowing(&backend.input_query_strings),
+            asks_for_gzip,
+            ..Self::to_any(blueprint)
+        }
+    }
+
+    /// What the endpoint lets through, before any backend narrows it.
+    pub fn to_any(blueprint: &Blueprint) -> Self {
         let by_default = [header::CONTENT_TYPE];
         Self {
             headers: Allowed::of(if blueprint.input_headers.is_empty() {
@@ -57,11 +67,19 @@ impl Forwarding {
             } else {
                 blueprint.input_headers
             }),
-            backend_headers: Allowed::narrowing(&backend.input_headers),
+            backend_headers: Allowed::All,
             query: Allowed::of(blueprint.input_query_strings),
-            backend_query: Allowed::narrowing(&backend.input_query_strings),
-            asks_for_gzip,
+            backend_query: Allowed::All,
+            asks_for_gzip: false,
         }
+    }
+
+    /// The request with its own path, and only the headers and query pairs that are forwarded.
+    pub fn view(&self, request: &Request) -> Request {
+        let pairs: Vec<_> = self.query_pairs(request).collect();
+        let target = format!("{}?{}", request.path(), pairs.join("&")).parse();
+        let target = target.unwrap_or_else(|_| request.target.clone());
+        Request { headers: self.headers(request), ..request.derive(target) }
     }
 
     /// The request as the backend gets it, so far with the client's method and no body.
@@ -78,7 +96,11 @@ impl Forwarding {
         params: &Params,
         template: &Template,
     ) -> Result<PathAndQuery, Fault> {
-        let is_allowed = |pair: &&str| {
+        template.render(request, params, self.query_pairs(request))
+    }
+
+    fn query_pairs<'a>(&'a self, request: &'a Request) -> impl Iterator<Item = &'a str> {
+        let is_allowed = move |pair: &&str| {
             let key = url::pair_key(pair);
             // Some servers also split pairs at `;`, which would let any key ride in on an allowed one.
             let hides_key = || pair.split(';').skip(1).any(|part| part.contains('='));
@@ -90,7 +112,7 @@ impl Forwarding {
                     && self.backend_query.has(&*key)
                     && !hides_key()
         };
-        template.render(request, params, url::query_pairs(request.query()).filter(is_allowed))
+        url::query_pairs(request.query()).filter(is_allowed)
     }
 
     fn headers(&self, request: &Request) -> HeaderMap {

@@ -5,10 +5,13 @@ mod backend;
 mod calls;
 mod decode;
 mod entrance;
+mod flatmap;
 mod forward;
 mod overlay;
 mod shape;
 mod template;
+mod transport;
+mod validation;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,12 +23,14 @@ use crate::config;
 use crate::json::Object;
 use crate::message::{Fault, Request, Response};
 use crate::plugin::{Catalog, Place};
+use crate::policy::Answer;
 use crate::setup::Setup;
 use crate::shared::Shared;
 use calls::Calls;
 pub use calls::Selection;
 pub use decode::{COLLECTION, CONTENT};
 pub use entrance::Entrance;
+use flatmap::Flatmap;
 pub use forward::Forwarding;
 use overlay::Overlay;
 pub use template::{Template, TemplateScope};
@@ -79,6 +84,7 @@ pub struct Outcome {
 pub struct Pipeline {
     entrance: Entrance,
     calls: Calls,
+    flatmap: Option<Flatmap>,
     overlay: Option<Overlay>,
     passes_through: bool,
     timeout: Duration,
@@ -89,6 +95,10 @@ impl Pipeline {
         Self {
             entrance: Entrance::new(blueprint, workshop),
             calls: Calls::new(blueprint, workshop),
+            flatmap: Flatmap::new(
+                &blueprint.extra.proxy.flatmap_filter,
+                &mut workshop.setup.problems,
+            ),
             overlay: blueprint.extra.proxy.static_data.as_ref().map(Overlay::new),
             passes_through: blueprint.passes_through,
             timeout: blueprint.timeout,
@@ -135,15 +145,24 @@ impl Pipeline {
         // Pass-through never parses, so nothing below applies to it.
         if self.passes_through {
             let mut response = self.calls.pass_through(request, deadline).await?;
+            self.entrance.check_reply(request, (&response).into())?;
             render.passed_through(&mut response);
             return Ok(response);
         }
         // Each backend shapes its own reply before the merge, so a partial reply leaks nothing.
         let mut merged = Box::pin(self.calls.merge(request, selection, deadline, failure)).await;
+        // On partial replies too, which hold the same fields to delete.
+        if let (Some(flatmap), Ok(merged)) = (&self.flatmap, &mut merged) {
+            merged.data = flatmap.apply(std::mem::take(&mut merged.data));
+        }
         // Static data comes after the merge, where it can stand in for backends that failed.
         if let Some(overlay) = &self.overlay {
             merged = overlay.apply(merged, failure);
         }
-        render.merged(merged?, request)
+        // Rules judge what the client would get, however much of it has come.
+        let merged = merged?;
+        let answer = Answer::Decoded { data: &merged.data, is_complete: merged.is_complete };
+        self.entrance.check_reply(request, answer)?;
+        render.merged(merged, request)
     }
 }

@@ -1,12 +1,14 @@
-//! `target`, `allow`, `deny`, `mapping` and `group`, in that order.
+//! `target`, `allow`, `deny`, `flatmap_filter`, `mapping` and `group`, in that order.
 
-use crate::config;
+use super::flatmap::Flatmap;
+use crate::config::{self, Problems};
 use crate::json::{Json, Key, Kind, Object};
 
 #[derive(Default)]
 pub struct Shape {
     target: Vec<String>,
     filter: Option<Filter>,
+    flatmap: Option<Flatmap>,
     mapping: Vec<(Key, Key)>,
     group: Option<Key>,
 }
@@ -21,7 +23,7 @@ enum Filter {
 struct Fields(Vec<(Key, Option<Fields>)>);
 
 impl Shape {
-    pub fn new(backend: &config::Backend) -> Self {
+    pub fn new(backend: &config::Backend, problems: &mut Problems) -> Self {
         let filter = match (&backend.allow[..], &backend.deny[..]) {
             ([], []) => None,
             ([], deny) => Some(Filter::Deny(Fields::of(deny))),
@@ -39,6 +41,7 @@ impl Shape {
                 .map(Into::into)
                 .collect(),
             filter,
+            flatmap: Flatmap::new(&backend.extra_config.proxy.flatmap_filter, problems),
             mapping: backend.mapping.0.iter().map(rename).collect(),
             group: backend.group.as_deref().map(Into::into),
         }
@@ -55,6 +58,10 @@ impl Shape {
             Some(Filter::Allow(fields)) => fields.keep_in(&mut data),
             Some(Filter::Deny(fields)) => fields.remove_from(&mut data),
             None => {}
+        }
+        // Like the filter, it names fields as the backend does: a rename cannot make a `del` miss.
+        if let Some(flatmap) = &self.flatmap {
+            data = flatmap.apply(data);
         }
         if !self.mapping.is_empty() {
             data = self.rename(data);
@@ -232,6 +239,7 @@ mod tests {
                 let shape = Shape {
                     target: if targets { vec!["a".into()] } else { vec![] },
                     filter: Some(if allows { Filter::Allow } else { Filter::Deny }(Fields::of(&paths))),
+                    flatmap: None,
                     mapping: vec![("b".into(), "c".into())],
                     group: groups.then(|| "a".into()),
                 };

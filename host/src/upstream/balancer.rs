@@ -21,11 +21,14 @@ pub enum Redirects {
 
 pub struct Balancer {
     members: Vec<Member>,
+    /// Some members get more turns than others.
+    is_weighted: bool,
     turn: AtomicUsize,
 }
 
 struct Member {
     host: Host,
+    weight: u16,
     rests_until: Mutex<Option<Instant>>,
 }
 
@@ -37,9 +40,20 @@ impl Member {
 
 impl Balancer {
     pub fn new(hosts: impl IntoIterator<Item = Host>) -> Self {
-        let members =
-            hosts.into_iter().map(|host| Member { host, rests_until: Mutex::new(None) }).collect();
-        Self { members, turn: AtomicUsize::new(0) }
+        Self::weighted(hosts.into_iter().map(|host| (host, 1)))
+    }
+
+    /// Beside hosts with a weight, one of weight 0 only stands in for them.
+    pub fn weighted(hosts: impl Iterator<Item = (Host, u16)>) -> Self {
+        let members: Vec<_> = hosts
+            .map(|(host, weight)| Member { host, weight, rests_until: Mutex::new(None) })
+            .collect();
+        let is_weighted = members.iter().any(|member| member.weight != members[0].weight);
+        Self { members, is_weighted, turn: AtomicUsize::new(0) }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
     }
 
     pub async fn send(
@@ -70,11 +84,26 @@ impl Balancer {
         }
         let (mut awake, resting): (SmallVec<_>, SmallVec<[_; 4]>) =
             self.members.iter().partition(|it| !it.is_resting());
-        let first = self.turn.fetch_add(1, Ordering::Relaxed).checked_rem(awake.len()).unwrap_or(0);
+        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
+        let by_weight = self.is_weighted.then(|| by_weight(&awake, turn)).flatten();
+        let first = by_weight.or(turn.checked_rem(awake.len())).unwrap_or(0);
         awake.rotate_left(first);
         awake.extend(resting);
         awake
     }
+}
+
+/// Steps of the golden ratio spread the turns evenly, so that no host gets its share in one run.
+fn by_weight(members: &[&Member], turn: usize) -> Option<usize> {
+    const GOLDEN_RATIO: u32 = 0x9e37_79b9;
+    let weights = members.iter().map(|member| u64::from(member.weight));
+    let fraction = u64::from((turn as u32).wrapping_mul(GOLDEN_RATIO));
+    let point = (fraction * weights.clone().sum::<u64>()) >> u32::BITS;
+    let mut passed = 0;
+    weights.into_iter().position(|weight| {
+        passed += weight;
+        passed > point
+    })
 }
 
 /// Rests a host that did not connect, also when the call's time ran out while it was still trying.

@@ -40,6 +40,11 @@ impl Host {
     }
 
     pub fn from_config(client: &Client, host: &config::Host) -> Result<Self, String> {
+        Self::at(client, host, Origin::new(&host.authority, host.scheme == "https")?)
+    }
+
+    /// With the scheme, path and credentials of `host`.
+    pub fn at(client: &Client, host: &config::Host, origin: Origin) -> Result<Self, String> {
         if !matches!(host.scheme.as_str(), "http" | "https" | "h2c") {
             return Err(format!(
                 "{}:// cannot be called here; use http://, https:// or h2c://",
@@ -61,11 +66,7 @@ impl Host {
         Ok(Self {
             prefix: encode_literal(host.path.trim_end_matches('/')).into_owned(),
             authorization: host.credentials.as_ref().and_then(basic),
-            ..Self::new(
-                client,
-                Origin::new(&host.authority, host.scheme == "https")?,
-                host.scheme == "h2c",
-            )
+            ..Self::new(client, origin, host.scheme == "h2c")
         })
     }
 
@@ -253,8 +254,9 @@ impl Host {
             }
             let location =
                 response.headers.get(header::LOCATION).and_then(|value| value.to_str().ok());
-            url = (url.zip(location).and_then(|(url, location)| url.join(location).ok()))
-                .filter(|url| origin_of(url).as_ref() == Ok(self.origin()));
+            url = (url.zip(location).and_then(|(url, location)| url.join(location).ok())).filter(
+                |url| origin_of(url).is_ok_and(|origin| origin.is_named_like(self.origin())),
+            );
             let target = url
                 .as_ref()
                 .and_then(|url| url[Position::BeforePath..Position::AfterQuery].parse().ok());

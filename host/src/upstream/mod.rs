@@ -6,6 +6,7 @@ mod balancer;
 mod breaker;
 mod client;
 mod connection;
+mod discovery;
 mod host;
 mod pool;
 
@@ -13,4 +14,5 @@ pub use backoff::Backoff;
 pub use balancer::{Balancer, Redirects};
 pub use breaker::{Breaker, BreakerState};
 pub use client::{Client, origin_of};
+pub use discovery::Discovery;
 pub use host::Host;

@@ -12,7 +12,7 @@ mod units;
 pub use collections::Named;
 pub use fields::{Fields, Strictness, describe_section};
 pub(crate) use macros::{keywords, section};
-pub use scalars::{Inert, Secret};
+pub use scalars::{Inert, NameServer, Secret};
 pub use spelling::{is_comment, suggestion};
 pub use units::{ByteSize, Seconds};
 

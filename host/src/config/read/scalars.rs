@@ -1,7 +1,7 @@
 //! Settings that are one value.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use http::{HeaderName, HeaderValue, Method};
@@ -37,6 +37,7 @@ parsed! {
     PathBuf: "string", "a file's path", |text| (!text.is_empty()).then(|| text.into());
     IpAddr: "string", "an IP address", |text| text.parse().ok();
     IpNet: "string", "an IP address or a network such as 10.0.0.0/8", network;
+    NameServer: "string", "an IP address with an optional port", name_server;
     HeaderName: "string", "a header's name", |text| text.parse().ok();
     Method: "string", "an HTTP method", |text| text.to_uppercase().parse().ok();
 }
@@ -48,6 +49,14 @@ fn whole<T: std::str::FromStr>(text: &str) -> Option<T> {
 
 fn network(text: &str) -> Option<IpNet> {
     text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+}
+
+/// A DNS server's address; the port defaults to 53.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct NameServer(pub SocketAddr);
+
+fn name_server(text: &str) -> Option<NameServer> {
+    text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53))).ok().map(NameServer)
 }
 
 impl Setting for bool {

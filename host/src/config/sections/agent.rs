@@ -5,7 +5,9 @@ use std::time::Duration;
 use http::HeaderName;
 
 use super::*;
+use crate::config::Located;
 use crate::config::read::{Setting, section};
+use crate::json::Json;
 
 section! {
     /// Consumes a queue, and sends each message to its backends.
@@ -55,6 +57,10 @@ section! {
     pub struct AgentExtra: Namespaces {
         amqp as "async/amqp": Option<AgentAmqp>,
         proxy: Proxy,
+        /// Conditions on the request, its token and the reply.
+        rules as "validation/cel": Vec<Rule>,
+        /// The JSON Schema that the body must fit.
+        schema as "validation/json-schema": Option<Located<Json>>,
         /// Plugins, in the order that their delivery and request hooks run.
         plugins as "plugin/wasm": Vec<Attachment>,
     }
@@ -65,6 +71,8 @@ impl AgentExtra {
     pub fn for_pipeline(&self) -> EndpointExtra {
         let mut extra = EndpointExtra::absent().expect("no namespace is required");
         extra.proxy.clone_from(&self.proxy);
+        extra.rules.clone_from(&self.rules);
+        extra.schema.clone_from(&self.schema);
         extra.plugins.clone_from(&self.plugins);
         extra
     }

@@ -53,6 +53,8 @@ keywords! {
         Json = "json" | "fast-json",
         SafeJson = "safejson",
         String = "string",
+        Xml = "xml",
+        Rss = "rss",
         NoOp = "no-op",
     }
 }
@@ -60,6 +62,8 @@ keywords! {
 keywords! {
     pub enum Discovery {
         Static = "static" | "",
+        /// From the SRV records of the first `host`.
+        Dns = "dns",
     }
 }
 
@@ -70,6 +74,8 @@ section! {
         shadow: bool,
         /// Default: the endpoint's timeout.
         shadow_timeout: Duration = Duration::ZERO,
+        /// Changes to the reply, after `allow` or `deny` and before `mapping`.
+        flatmap_filter: Vec<FlatmapStep>,
     }
 }
 

@@ -37,6 +37,10 @@ keywords! {
         Json = "json" | "fast-json" | "safejson",
         JsonCollection = "json-collection",
         String = "string",
+        Xml = "xml",
+        Yaml = "yaml",
+        /// JSON, XML or YAML, as `Accept` asks.
+        Negotiate = "negotiate",
         NoOp = "no-op",
     }
 }
@@ -48,6 +52,8 @@ section! {
         sequential: bool,
         /// Values of earlier steps, such as "resp0_user.id", that become parameters for rules and plugins.
         sequential_propagated_params: Vec<Located<String>>,
+        /// Changes to the merged reply.
+        flatmap_filter: Vec<FlatmapStep>,
         static_data as "static": Option<StaticData>,
     }
 }

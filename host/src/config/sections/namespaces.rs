@@ -1,7 +1,9 @@
 //! What `extra_config` may hold at each level.
 
 use super::*;
+use crate::config::Located;
 use crate::config::read::section;
+use crate::json::Json;
 
 section! {
     /// Namespaces of the whole gateway.
@@ -20,6 +22,10 @@ section! {
     /// Namespaces of an endpoint.
     pub struct EndpointExtra: Namespaces {
         proxy: Proxy,
+        /// Conditions on the request, its token and the reply.
+        rules as "validation/cel": Vec<Rule>,
+        /// The JSON Schema that the body must fit.
+        schema as "validation/json-schema": Option<Located<Json>>,
         websocket: Option<WebSocket>,
         cors as "security/cors": Option<Cors>,
         bots as "security/bot-detector": Option<BotDetector>,
@@ -36,6 +42,10 @@ section! {
     pub struct BackendExtra: Namespaces {
         proxy: BackendProxy,
         http as "backend/http": BackendHttp,
+        /// Conditions on the request, its token and the reply.
+        rules as "validation/cel": Vec<Rule>,
+        cache as "qos/http-cache": Option<HttpCache>,
+        client_credentials as "auth/client-credentials": Option<ClientCredentials>,
         amqp_producer as "backend/amqp/producer": Option<AmqpProducer>,
         amqp_consumer as "backend/amqp/consumer": Option<AmqpConsumer>,
         breaker as "qos/circuit-breaker": Option<Breaker>,

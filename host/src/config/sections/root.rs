@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::config::read::{keywords, section};
-use crate::config::{ByteSize, Inert, Located};
+use crate::config::{ByteSize, Inert, Located, NameServer};
 use crate::json::Json;
 
 section! {
@@ -84,6 +84,10 @@ section! {
         dialer_keep_alive: Duration = DEFAULT_KEEP_ALIVE,
         /// How long one address of a host is tried before the next is tried beside it.
         dialer_fallback_delay: Duration = DEFAULT_FALLBACK_DELAY,
+        /// How often `sd: dns` looks its hosts up. Less than 1s means 30s.
+        dns_cache_ttl: Duration = Duration::ZERO,
+        /// The name servers that `sd: dns` asks, such as "127.0.0.1:8600". Default: the system's.
+        dns_resolvers: Vec<NameServer>,
         /// Opens a new backend connection for each call.
         disable_keep_alives: bool,
         /// Does not ask backends for gzip.

@@ -56,7 +56,7 @@ impl Broker {
     /// `name` is what the broker's operators see.
     pub async fn connect(&self, name: &str) -> Result<Connection, Trouble> {
         let AMQPAuthority { host, port, .. } = self.uri.authority.clone();
-        let origin = Origin { is_secure: self.is_secure(), host, port };
+        let origin = Origin { is_secure: self.is_secure(), host, port, addresses: Vec::new() };
         // Dialled first, so that lapin starts no thread for a broker that is away.
         let stream = promptly(self.client.connect(&origin).err_into()).await?;
         let stream = Mutex::new(Some(AsyncTcpStream::Plain(Compat::new(stream))));

@@ -1,0 +1,43 @@
+//! The namespaces that stand between a backend call and the network.
+
+use crate::config::read::section;
+use crate::config::{ByteSize, Located, Named, Secret};
+
+section! {
+    /// Keeps a backend's replies in memory, for as long as their headers allow.
+    pub struct HttpCache: Guard {
+        /// Uses one store with every other backend that sets this.
+        shared: bool,
+        /// The most replies to keep; 0 means 10,000.
+        max_items: usize = 0,
+        /// The most bytes to keep; 0 means 64 MiB.
+        max_size: ByteSize = ByteSize(0),
+    }
+}
+
+section! {
+    /// Gets an OAuth 2 token for the gateway itself, and sends it to the backend.
+    pub struct ClientCredentials: Guard {
+        client_id: Option<String>,
+        client_secret: Option<Secret>,
+        /// Where tokens are issued.
+        token_url: Option<Located<Secret>>,
+        /// Separated by commas.
+        scopes: Vec<String>,
+        /// More fields of the token request, such as `audience`.
+        endpoint_params: Named<Vec<Secret>>,
+        /// Sends no token.
+        is_disabled: bool,
+    }
+}
+
+impl ClientCredentials {
+    /// All that decides whose token it is, and what the token allows. Not for logs.
+    pub fn identity(&self) -> String {
+        let params = (self.endpoint_params.0.iter())
+            .map(|(name, values)| (name, values.iter().map(Secret::expose).collect::<Vec<_>>()));
+        let url = self.token_url.as_ref().map(|url| url.expose());
+        let params: Vec<_> = params.collect();
+        format!("{:?}", (self.is_disabled, &self.client_id, url, &self.scopes, params))
+    }
+}

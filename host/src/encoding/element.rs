@@ -1,0 +1,130 @@
+//! Parses XML. A DTD is skipped, so an entity that it declares stays the text `&name;`.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8};
+use quick_xml::Reader;
+use quick_xml::escape::resolve_xml_entity;
+use quick_xml::events::{BytesStart, Event};
+
+#[derive(Default)]
+pub struct Element {
+    /// With its prefix, if it has one.
+    pub name: String,
+    pub attributes: Vec<(String, String)>,
+    pub children: Vec<Element>,
+    text: String,
+}
+
+impl Element {
+    /// The root element. An error finishes the sentence "the backend sent …".
+    pub fn parse(bytes: &[u8], content_type: &str, max_nesting: usize) -> Result<Self, String> {
+        let text = decode(bytes, content_type)?;
+        let mut reader = Reader::from_str(&text);
+        reader.config_mut().expand_empty_elements = true;
+        let mut open: Vec<Self> = Vec::new();
+        loop {
+            // The parser's own words quote the document, which is not for clients to see.
+            let offset = reader.buffer_position();
+            let invalid = || format!("invalid XML near byte {offset}");
+            let piece = match reader.read_event().map_err(|_| invalid())? {
+                Event::Start(_) if open.len() == max_nesting => {
+                    return Err(format!("XML nested deeper than max_nesting ({max_nesting})"));
+                }
+                Event::Start(tag) => {
+                    open.push(Self::start(&tag).ok_or_else(invalid)?);
+                    continue;
+                }
+                Event::End(_) => {
+                    let closed = open.pop().ok_or_else(invalid)?;
+                    let Some(parent) = open.last_mut() else { return Ok(closed) };
+                    parent.children.push(closed);
+                    continue;
+                }
+                Event::Text(text) => text.xml10_content(),
+                Event::CData(text) => text.xml10_content(),
+                Event::GeneralRef(name) => unescape(&format!("&{};", &*name)).into(),
+                Event::Eof if open.is_empty() => return Err("a body that is not XML".into()),
+                Event::Eof => return Err("XML that ends too early".into()),
+                _ => continue,
+            };
+            if let Some(element) = open.last_mut() {
+                element.text.push_str(&piece);
+            }
+        }
+    }
+
+    fn start(tag: &BytesStart) -> Option<Self> {
+        let attributes = tag.attributes().map(|attribute| {
+            attribute.ok().map(|it| (it.key.as_ref().to_owned(), unescape(&it.value)))
+        });
+        Some(Self {
+            name: tag.name().as_ref().to_owned(),
+            attributes: attributes.collect::<Option<_>>()?,
+            ..Self::default()
+        })
+    }
+
+    pub fn text(&self) -> &str {
+        self.text.trim_ascii()
+    }
+
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Self> {
+        self.children.iter().filter(move |child| child.name == name)
+    }
+}
+
+pub fn without_prefix(name: &str) -> &str {
+    name.split_once(':').map_or(name, |(_, local)| local)
+}
+
+/// Resolves numbered characters and XML's five names, and leaves all else as it is.
+fn unescape(escaped: &str) -> String {
+    let resolve = |name: &str| {
+        let number = match (name.strip_prefix("#x"), name.strip_prefix('#')) {
+            (Some(digits), _) => u32::from_str_radix(digits, 16).ok(),
+            (_, Some(digits)) => digits.parse().ok(),
+            _ => return resolve_xml_entity(name)?.chars().next(),
+        };
+        char::from_u32(number?)
+    };
+    let mut pieces = escaped.split('&');
+    let mut text = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let resolved = piece.split_once(';').and_then(|(name, rest)| Some((resolve(name)?, rest)));
+        let (letter, rest) = resolved.unwrap_or(('&', piece));
+        text.push(letter);
+        text.push_str(rest);
+    }
+    text
+}
+
+/// By the byte-order mark, else the document's declaration, else the header, else as UTF-8.
+fn decode<'a>(bytes: &'a [u8], content_type: &str) -> Result<Cow<'a, str>, String> {
+    let known = |label: &str| {
+        Encoding::for_label(label.as_bytes()).ok_or("XML in a charset that is not known")
+    };
+    let start = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
+    let declaration = start.trim_start().strip_prefix("<?xml").and_then(|it| it.split('>').next());
+    let declared = declaration.and_then(|declaration| value_after("encoding", declaration));
+    let (charset, mark) = match (Encoding::for_bom(bytes), declared) {
+        (Some(marked), _) => marked,
+        // Having been read as ASCII, it is not the UTF-16 that .NET declares of any string.
+        (None, Some(label)) => (known(label)?.output_encoding(), 0),
+        (None, None) => {
+            (value_after("charset", &content_type.to_lowercase()).map_or(Ok(UTF_8), known)?, 0)
+        }
+    };
+    charset
+        .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
+        .ok_or_else(|| format!("XML that is not valid {}", charset.name()))
+}
+
+fn value_after<'a>(key: &str, text: &'a str) -> Option<&'a str> {
+    let value = text.split_once(key)?.1.trim_start().strip_prefix('=')?;
+    value.split([' ', '"', '\'', ';']).find(|word| !word.is_empty())
+}

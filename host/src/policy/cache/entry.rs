@@ -1,0 +1,243 @@
+//! One kept reply, and what may be done with it (RFC 9111).
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use tokio::time::Instant;
+
+use super::directives::{Directives, seconds};
+use crate::message::Response;
+use crate::message::headers::tokens;
+
+const KEPT_STATUSES: [u16; 11] = [200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501];
+/// Roughly what the bookkeeping of a reply, and of each header, takes.
+const OVERHEAD: usize = 512;
+const HEADER_OVERHEAD: usize = 96;
+
+/// One moment on both clocks: the backend's dates need the wall's.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    pub instant: Instant,
+    pub wall: SystemTime,
+}
+
+impl Moment {
+    pub fn now() -> Self {
+        Self { instant: Instant::now(), wall: SystemTime::now() }
+    }
+}
+
+pub struct Entry {
+    status: StatusCode,
+    headers: HeaderMap,
+    pub body: Bytes,
+    /// The request's headers that the reply depends on.
+    varies: Vec<(HeaderName, Vec<HeaderValue>)>,
+    directives: Directives,
+    received: Instant,
+    initial_age: Duration,
+    lifetime: Duration,
+}
+
+impl Entry {
+    /// So far without a body. `None` if the reply must not be kept, or could never be used.
+    pub fn new(
+        request: &HeaderMap,
+        status: StatusCode,
+        reply: &HeaderMap,
+        now: Moment,
+    ) -> Option<Self> {
+        let directives = Directives::of(reply);
+        let is_forbidden = directives.no_store
+            || directives.private
+            || reply.contains_key(header::SET_COOKIE)
+            || (has_credentials(request) && !directives.allow_sharing());
+        if is_forbidden || !KEPT_STATUSES.contains(&status.as_u16()) {
+            return None;
+        }
+        let text = |name| reply.get(name)?.to_str().ok();
+        let date = |name| httpdate::parse_http_date(text(name)?).ok();
+        let sent = date(header::DATE);
+        let lifetime = sent.filter(|_| !directives.no_cache).and_then(|sent| {
+            let by_date = || date(header::EXPIRES)?.duration_since(sent).ok();
+            directives.shared_max_age.or(directives.max_age).or_else(by_date)
+        });
+        // A date has no fractions, so neither has the time since.
+        let on_the_way =
+            sent.and_then(|sent| now.wall.duration_since(sent).ok()).unwrap_or_default();
+        let on_the_way = Duration::from_secs(on_the_way.as_secs());
+        let is_of_use = lifetime.is_some()
+            || directives.stale_if_error.is_some()
+            || VALIDATORS.iter().any(|(name, _)| reply.contains_key(name));
+        is_of_use.then_some(())?;
+        Some(Self {
+            status,
+            headers: reply.iter().map(|(name, value)| (name.clone(), detached(value))).collect(),
+            body: Bytes::new(),
+            varies: varies(request, reply)?,
+            directives,
+            received: now.instant,
+            initial_age: on_the_way.max(text(header::AGE).map(seconds).unwrap_or_default()),
+            lifetime: lifetime.unwrap_or_default(),
+        })
+    }
+
+    pub fn suits(&self, request: &HeaderMap) -> bool {
+        (self.directives.allow_sharing() || !has_credentials(request))
+            && self.varies.iter().all(|(name, values)| request.get_all(name).iter().eq(values))
+    }
+
+    pub fn is_same_variant(&self, other: &Self) -> bool {
+        self.varies == other.varies
+    }
+
+    fn age(&self, now: Instant) -> Duration {
+        self.initial_age + now.saturating_duration_since(self.received)
+    }
+
+    pub fn is_fresh(&self, asked: &Directives, now: Instant) -> bool {
+        let age = self.age(now);
+        let grace = asked.max_stale.filter(|_| self.may_be_stale()).unwrap_or_default();
+        !asked.no_cache
+            && asked.max_age.is_none_or(|oldest| age < oldest)
+            && age + asked.min_fresh.unwrap_or_default() < self.lifetime + grace
+    }
+
+    /// Whether it may stand in for a backend that fails.
+    pub fn covers_errors(&self, asked: &Directives, now: Instant) -> bool {
+        let grace = self.directives.stale_if_error.max(asked.stale_if_error);
+        !self.directives.must_revalidate
+            && grace.is_some_and(|grace| self.age(now) < self.lifetime + grace)
+    }
+
+    fn may_be_stale(&self) -> bool {
+        !self.directives.must_revalidate && !self.directives.no_cache
+    }
+
+    /// The headers that ask the backend whether this is still its reply.
+    pub fn conditions(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        (VALIDATORS.into_iter())
+            .filter_map(|(name, condition)| Some((condition, self.headers.get(name)?.clone())))
+    }
+
+    pub fn response(&self, now: Instant) -> Response {
+        let mut headers = self.headers.clone();
+        headers.insert(header::AGE, self.age(now).as_secs().into());
+        Response { status: self.status, headers, body: self.body.clone().into() }
+    }
+
+    /// This reply, with the headers of the 304 that confirmed it.
+    pub fn confirmed(&self, mut news: HeaderMap) -> Response {
+        let mut headers = self.headers.clone();
+        headers.remove(header::AGE);
+        news.remove(header::CONTENT_LENGTH);
+        news.remove(header::CONTENT_ENCODING);
+        headers.extend(news);
+        Response { status: self.status, headers, body: self.body.clone().into() }
+    }
+
+    pub fn size(&self) -> usize {
+        let varied = self.varies.iter().flat_map(|(_, values)| values);
+        let headers =
+            self.headers.values().chain(varied).map(|value| value.len() + HEADER_OVERHEAD);
+        OVERHEAD + self.body.len() + headers.sum::<usize>()
+    }
+}
+
+const VALIDATORS: [(HeaderName, HeaderName); 2] =
+    [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)];
+
+pub fn is_conditional(request: &HeaderMap) -> bool {
+    VALIDATORS.iter().any(|(_, condition)| request.contains_key(condition))
+}
+
+fn has_credentials(request: &HeaderMap) -> bool {
+    request.contains_key(header::AUTHORIZATION) || request.contains_key(header::COOKIE)
+}
+
+/// `None` for `Vary: *`, and for what is not understood.
+fn varies(request: &HeaderMap, reply: &HeaderMap) -> Option<Vec<(HeaderName, Vec<HeaderValue>)>> {
+    let listed = reply.get_all(header::VARY);
+    listed.iter().try_for_each(|value| value.to_str().ok().map(drop))?;
+    // Backends often compress without saying that they vary.
+    let implied = reply.contains_key(header::CONTENT_ENCODING).then_some("accept-encoding");
+    let with_values = |name: &str| {
+        let name: HeaderName = name.parse().ok().filter(|_| name != "*")?;
+        let values = request.get_all(&name).iter().map(detached).collect();
+        Some((name, values))
+    };
+    listed.iter().flat_map(tokens).chain(implied).map(with_values).collect()
+}
+
+/// A parsed value is a slice of its connection's buffer, and would keep all of that alive.
+fn detached(value: &HeaderValue) -> HeaderValue {
+    HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone())
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+
+    const DATE: &str = "Mon, 01 Jan 2024 00:00:00 GMT";
+
+    pub fn headers(lines: &[&str]) -> HeaderMap {
+        let pairs = lines.iter().map(|line| line.split_once(": ").unwrap());
+        pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+    }
+
+    pub fn entry(request: &[&str], reply: &[&str]) -> Option<Entry> {
+        let mut reply = headers(reply);
+        reply.entry(header::DATE).or_insert(HeaderValue::from_static(DATE));
+        let now =
+            Moment { instant: Instant::now(), wall: httpdate::parse_http_date(DATE).unwrap() };
+        Entry::new(&headers(request), StatusCode::OK, &reply, now)
+    }
+
+    fn seconds_fresh(reply: &[&str], asked: &str) -> usize {
+        let entry = entry(&[], reply).unwrap();
+        let asked = Directives::of(&headers(&[&format!("cache-control: {asked}")]));
+        let at = |second| entry.received + Duration::from_secs(second);
+        (0..1000).take_while(|second| entry.is_fresh(&asked, at(*second))).count()
+    }
+
+    #[test]
+    fn freshness_follows_the_reply() {
+        for (reply, expected) in [
+            (&["cache-control: Max-Age=\"60\""][..], 60),
+            (&["cache-control: max-age=60, s-maxage=5"], 5),
+            (&["cache-control: max-age=60", "age: 45"], 15),
+            (&["cache-control: max-age=60", "date: Sun, 31 Dec 2023 23:59:40 GMT"], 40),
+            (&["cache-control: max-age=-1"], 0),
+            (&["cache-control: max-age=60, no-cache", "etag: \"a\""], 0),
+            (&["expires: Mon, 01 Jan 2024 00:02:00 GMT"], 120),
+            (&["expires: 0", "etag: \"a\""], 0),
+        ] {
+            assert_eq!(seconds_fresh(reply, ""), expected, "{reply:?}");
+        }
+    }
+
+    #[test]
+    fn a_request_narrows_or_widens_freshness() {
+        for (asked, expected) in [
+            ("no-cache", 0),
+            ("max-age=10", 10),
+            ("min-fresh=10", 50),
+            ("max-stale=10", 70),
+            ("max-stale", 1000),
+        ] {
+            assert_eq!(seconds_fresh(&["cache-control: max-age=60"], asked), expected, "{asked}");
+        }
+        assert_eq!(seconds_fresh(&["cache-control: max-age=60, must-revalidate"], "max-stale"), 60);
+    }
+
+    #[test]
+    fn stale_if_error_runs_out() {
+        let entry = entry(&[], &["cache-control: max-age=10, stale-if-error=20"]).unwrap();
+        let covers = |second| {
+            entry
+                .covers_errors(&Directives::default(), entry.received + Duration::from_secs(second))
+        };
+        assert_eq!([covers(29), covers(30)], [true, false]);
+    }
+}

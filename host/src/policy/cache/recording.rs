@@ -1,0 +1,65 @@
+//! Copies a body as it streams past, so that caching holds no reply back.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Body as _, Frame, SizeHint};
+
+use crate::message::{Body, Fault};
+
+type OnWhole = Box<dyn FnOnce(Bytes) + Send + Sync>;
+
+/// Calls `on_whole` only if the body ends well, within `limit` bytes.
+pub fn record(
+    body: Body,
+    limit: usize,
+    on_whole: impl FnOnce(Bytes) + Send + Sync + 'static,
+) -> Body {
+    match body.as_whole() {
+        Some(bytes) if bytes.len() <= limit => on_whole(Bytes::copy_from_slice(bytes)),
+        None if body.size_hint().lower() <= limit as u64 => {
+            let copy = Some((Vec::new(), Box::new(on_whole) as OnWhole));
+            return Body::streaming(Bytes::new(), Recording { body, limit, copy });
+        }
+        _ => {}
+    }
+    body
+}
+
+struct Recording {
+    body: Body,
+    limit: usize,
+    copy: Option<(Vec<u8>, OnWhole)>,
+}
+
+impl http_body::Body for Recording {
+    type Data = Bytes;
+    type Error = Fault;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+        let Self { body, limit, copy } = self.get_mut();
+        let frame = ready!(Pin::new(&mut *body).poll_frame(cx));
+        match (&frame, copy.as_mut()) {
+            (Some(Ok(frame)), Some((bytes, _))) => {
+                bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data))
+            }
+            (Some(Err(_)), _) => *copy = None,
+            _ => {}
+        }
+        copy.take_if(|(bytes, _)| bytes.len() > *limit);
+        // A reader that knows the length does not ask for the end.
+        let has_ended = frame.is_none() || body.size_hint().exact() == Some(0);
+        if let Some((bytes, on_whole)) = copy.take_if(|_| has_ended) {
+            on_whole(bytes.into_boxed_slice().into());
+        }
+        Poll::Ready(frame)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

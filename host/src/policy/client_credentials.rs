@@ -1,0 +1,234 @@
+//! `auth/client-credentials`: the gateway's own OAuth 2 token for a backend (RFC 6749, section 4.4).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use http::{HeaderValue, Method, StatusCode, header};
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio::time::Instant;
+use url::{Url, form_urlencoded};
+
+use crate::config;
+use crate::message::{Fault, Request, Response, Side};
+use crate::setup::Setup;
+use crate::upstream::{Client, origin_of};
+
+const RENEW_EARLY: Duration = Duration::from_secs(10);
+const LONGEST_LIFE: Duration = Duration::from_secs(365 * 24 * 3600);
+/// A backend that refuses every token costs one new token in this time.
+const DISCARD_INTERVAL: Duration = Duration::from_secs(10);
+const MAX_REPLY_BYTES: usize = 1 << 20;
+
+/// The error codes of the RFC. Anything else that a server says might repeat the secret.
+const ERROR_CODES: [&str; 6] = [
+    "invalid_request",
+    "invalid_client",
+    "invalid_grant",
+    "unauthorized_client",
+    "unsupported_grant_type",
+    "invalid_scope",
+];
+
+pub struct ClientCredentials {
+    client: Arc<Client>,
+    url: Url,
+    id: String,
+    secret: String,
+    fields: Vec<(String, String)>,
+    /// Shared by the backends with the same settings, and kept over a reload.
+    wallet: Arc<Wallet>,
+}
+
+#[derive(Default)]
+struct Wallet {
+    held: Mutex<Held>,
+    /// Locked during a fetch, so that there is one however many requests wait.
+    fetches: tokio::sync::Mutex<Fetches>,
+}
+
+#[derive(Default)]
+struct Held {
+    token: Option<Token>,
+    last_discard: Option<Instant>,
+}
+
+struct Token {
+    header: HeaderValue,
+    renew_at: Instant,
+}
+
+#[derive(Default)]
+struct Fetches {
+    /// The server wants the id and secret as fields, not as Basic authentication.
+    wants_fields: bool,
+    last_failure: Option<(Instant, Fault)>,
+}
+
+impl ClientCredentials {
+    /// `None` if it is disabled, or an error was reported.
+    pub fn new(
+        settings: &config::ClientCredentials,
+        client: &Arc<Client>,
+        setup: &mut Setup,
+    ) -> Option<Self> {
+        if settings.is_disabled {
+            return None;
+        }
+        let (Some(id), Some(url)) = (&settings.client_id, &settings.token_url) else {
+            return setup.problems.refuse(&settings.at, "needs `client_id` and `token_url`");
+        };
+        let parsed = Url::parse(url.expose().trim()).map_err(|error| format!("not a URL: {error}"));
+        let url =
+            setup.problems.check(&url.at, parsed.and_then(|url| origin_of(&url).and(Ok(url))))?;
+        Some(Self {
+            client: client.clone(),
+            id: id.clone(),
+            secret: settings.client_secret.as_ref().map_or("", |secret| secret.expose()).into(),
+            wallet: setup.keep(&settings.identity(), settings, Wallet::default),
+            url,
+            fields: fields(settings),
+        })
+    }
+
+    /// The value of `Authorization`. The caller's deadline covers the fetch.
+    pub async fn authorization(&self) -> Result<HeaderValue, Fault> {
+        let arrived = Instant::now();
+        if let Some(header) = self.wallet.current(arrived) {
+            return Ok(header);
+        }
+        let mut fetches = self.wallet.fetches.lock().await;
+        if let Some(header) = self.wallet.current(arrived) {
+            return Ok(header);
+        }
+        if let Some((_, fault)) = fetches.last_failure.as_ref().filter(|(at, _)| *at > arrived) {
+            return Err(fault.clone());
+        }
+        let token = self.fetch(&mut fetches.wants_fields).await.map_err(|reason| {
+            let fault = Fault::Unreachable(format!("no token from `token_url`: {reason}"));
+            fetches.last_failure.insert((Instant::now(), fault)).1.clone()
+        })?;
+        Ok(self.wallet.held.lock().token.insert(token).header.clone())
+    }
+
+    /// Forgets a token that the backend refused, since it may have been revoked.
+    pub fn discard(&self, refused: &HeaderValue, now: Instant) {
+        let mut held = self.wallet.held.lock();
+        if held.last_discard.is_none_or(|last| now >= last + DISCARD_INTERVAL)
+            && held.token.take_if(|token| token.header == refused).is_some()
+        {
+            held.last_discard = Some(now);
+        }
+    }
+
+    async fn fetch(&self, wants_fields: &mut bool) -> Result<Token, String> {
+        let asked_at = Instant::now();
+        let mut response = self.ask(*wants_fields).await?;
+        if response.status.is_client_error() && response.status != StatusCode::TOO_MANY_REQUESTS {
+            response = self.ask(!*wants_fields).await?;
+            *wants_fields ^= response.status.is_success();
+        }
+        let body = response.body.content(&response.headers, MAX_REPLY_BYTES, Side::Backend).await;
+        let reply = parse(&body.map_err(|fault| fault.to_string())?);
+        if !response.status.is_success() {
+            let code = ERROR_CODES.into_iter().find(|code| reply["error"] == *code);
+            let code = code.map(|code| format!(" ({code})")).unwrap_or_default();
+            return Err(format!("it answered {}{code}", response.status.as_u16()));
+        }
+        Token::read(&reply, asked_at).ok_or_else(|| "its reply has no usable access_token".into())
+    }
+
+    async fn ask(&self, as_fields: bool) -> Result<Response, String> {
+        let mut request = Request { method: Method::POST, ..Request::default() };
+        let form = HeaderValue::from_static("application/x-www-form-urlencoded");
+        request.headers.insert(header::CONTENT_TYPE, form);
+        request.headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));
+        let mut fields = self.fields.clone();
+        if as_fields {
+            fields.push(("client_id".into(), self.id.clone()));
+            fields.extend(
+                (!self.secret.is_empty()).then(|| ("client_secret".into(), self.secret.clone())),
+            );
+        } else {
+            let escape =
+                |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+            let pair = STANDARD.encode(format!("{}:{}", escape(&self.id), escape(&self.secret)));
+            request.headers.extend(sensitive("Basic", &pair).map(|it| (header::AUTHORIZATION, it)));
+        }
+        let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+        request.body = Bytes::from(body).into();
+        self.client.fetch(&self.url, request).await.map_err(|fault| match fault {
+            Fault::Unreachable(reason) => reason,
+            other => other.to_string(),
+        })
+    }
+}
+
+impl Wallet {
+    fn current(&self, now: Instant) -> Option<HeaderValue> {
+        let held = self.held.lock();
+        held.token.as_ref().filter(|token| now < token.renew_at).map(|token| token.header.clone())
+    }
+}
+
+impl Token {
+    fn read(reply: &Value, asked_at: Instant) -> Option<Self> {
+        let token = reply["access_token"].as_str().filter(|token| !token.is_empty())?;
+        let seconds = &reply["expires_in"];
+        let seconds = seconds.as_f64().or_else(|| seconds.as_str()?.parse().ok());
+        let life = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        let life = life.filter(|life| !life.is_zero()).unwrap_or(LONGEST_LIFE).min(LONGEST_LIFE);
+        let renew_at = asked_at + life - RENEW_EARLY.min(life / 2);
+        Some(Self { header: sensitive("Bearer", token)?, renew_at })
+    }
+}
+
+/// `endpoint_params` may replace the grant type and the scope.
+fn fields(settings: &config::ClientCredentials) -> Vec<(String, String)> {
+    let scopes = settings.scopes.iter().flat_map(|list| list.split(',')).map(str::trim);
+    let scope = scopes.filter(|scope| !scope.is_empty()).collect::<Vec<_>>().join(" ");
+    let params = &settings.endpoint_params;
+    let usual = [("grant_type", "client_credentials"), ("scope", &scope)];
+    let usual =
+        usual.into_iter().filter(|(name, value)| !value.is_empty() && params.get(name).is_none());
+    let added = (params.0.iter())
+        .flat_map(|(name, values)| values.iter().map(|value| (name.as_str(), value.expose())));
+    usual.chain(added).map(|(name, value)| (name.into(), value.into())).collect()
+}
+
+/// JSON, or the form encoding that some servers answer in.
+fn parse(body: &[u8]) -> Value {
+    serde_json::from_slice(body)
+        .unwrap_or_else(|_| form_urlencoded::parse(body).into_owned().collect())
+}
+
+fn sensitive(scheme: &str, credentials: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::try_from(format!("{scheme} {credentials}")).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_token_is_renewed_before_it_expires() {
+        let now = Instant::now();
+        for (expires_in, used_for) in [
+            (json!(3600), Duration::from_secs(3590)),
+            (json!("60"), Duration::from_secs(50)),
+            (json!(4), Duration::from_secs(2)),
+            (json!(null), LONGEST_LIFE - RENEW_EARLY),
+            (json!(1e18), LONGEST_LIFE - RENEW_EARLY),
+        ] {
+            let token = Token::read(&json!({"access_token": "t", "expires_in": expires_in}), now);
+            assert_eq!(token.unwrap().renew_at - now, used_for, "{expires_in}");
+        }
+    }
+}

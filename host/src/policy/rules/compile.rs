@@ -1,0 +1,154 @@
+//! Finds at load what would make a rule fail on every request.
+
+use std::sync::Arc;
+
+use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue};
+use cel::{Context, ExecutionError, IdedExpr, Program, Value};
+
+use super::variables::{Answer, Facts, LANGUAGE, VARIABLES, Variable};
+use super::{ReplyKind, RuleScope};
+use crate::config::{Located, Problems, suggestion};
+use crate::json::Object;
+use crate::message::Request;
+
+/// The rule, and the variables that it names.
+pub fn rule(
+    source: &Located<String>,
+    scope: RuleScope,
+    problems: &mut Problems,
+) -> Option<(Program, Vec<Variable>)> {
+    let (program, variables) = problems.check(&source.at, compile(source, scope))?;
+    let reads_head = |it: &Variable| matches!(it, Variable::Status | Variable::ReplyHeaders);
+    if scope.reply == ReplyKind::Decoded && variables.iter().any(reads_head) {
+        problems
+            .warn(&source.at, "`resp_metadata_*` is 0 and empty unless the encoding is `no-op`");
+    }
+    Some((program, variables))
+}
+
+fn compile(source: &str, scope: RuleScope) -> Result<(Program, Vec<Variable>), String> {
+    let program = LANGUAGE.compile(source).map_err(|errors| match errors.errors.first() {
+        Some(error) => format!("invalid CEL at column {}: {}", error.pos.1, error.msg),
+        None => "invalid CEL".into(),
+    })?;
+    let mut names = Names::default();
+    names.visit(program.expression())?;
+    let variables = names.variables;
+
+    if !scope.has_token && variables.contains(&Variable::Claims) {
+        return Err("`JWT` needs `auth/validator` on the endpoint".into());
+    }
+    if scope.reply == ReplyKind::Absent && variables.iter().any(|it| it.needs_reply()) {
+        return Err("a WebSocket has no reply for `resp_*` to describe".into());
+    }
+    if scope.reply == ReplyKind::Unread && variables.contains(&Variable::Data) {
+        return Err("`no-op` does not read the reply, so there is no `resp_data`".into());
+    }
+    try_out(&program, &variables)?;
+    Ok((program, variables))
+}
+
+/// Runs the rule with every map empty. Only the types of what remains can then be at odds.
+fn try_out(program: &Program, variables: &[Variable]) -> Result<(), String> {
+    let request = Request { claims: Some(Arc::default()), ..Request::default() };
+    let answer = Answer::Decoded { data: &Object::default(), is_complete: true };
+    match program.execute(&Facts { request: &request, answer: Some(answer) }.context(variables)) {
+        Ok(Value::Bool(_)) => Ok(()),
+        Ok(value) => {
+            Err(format!("a rule must be true or false, and this is a {}", value.type_of()))
+        }
+        Err(
+            error @ (ExecutionError::NoSuchOverload(_)
+            | ExecutionError::UnsupportedBinaryOperator(..)
+            | ExecutionError::ValuesNotComparable(..)),
+        ) => Err(format!("the types do not fit: {error}")),
+        Err(_) => Ok(()),
+    }
+}
+
+/// Checks each name, also in branches that a trial would not take.
+#[derive(Default)]
+struct Names<'a> {
+    variables: Vec<Variable>,
+    /// Introduced by the macros around the expression, as in `list.all(x, …)`.
+    bound: Vec<&'a str>,
+}
+
+impl<'a> Names<'a> {
+    fn visit(&mut self, expression: &'a IdedExpr) -> Result<(), String> {
+        match &expression.expr {
+            Expr::Ident(name) => self.identifier(name, expression),
+            Expr::Select(select) => self.visit(&select.operand),
+            Expr::Call(call) => self.call(call),
+            Expr::List(list) => list.elements.iter().try_for_each(|item| self.visit(item)),
+            Expr::Map(map) => map.entries.iter().try_for_each(|entry| match &entry.expr {
+                EntryExpr::MapEntry(entry) => self.visit(&entry.key).and(self.visit(&entry.value)),
+                EntryExpr::StructField(field) => self.visit(&field.value),
+            }),
+            Expr::Comprehension(each) => {
+                self.visit(&each.iter_range)?;
+                self.visit(&each.accu_init)?;
+                let outer = self.bound.len();
+                let introduced =
+                    [&each.iter_var, &each.accu_var].into_iter().chain(&each.iter_var2);
+                self.bound.extend(introduced.map(String::as_str));
+                for part in [&each.loop_cond, &each.loop_step, &each.result] {
+                    self.visit(part)?;
+                }
+                self.bound.truncate(outer);
+                Ok(())
+            }
+            Expr::Struct(message) => Err(format!("there is no type `{}`", message.type_name)),
+            Expr::Literal(_) | Expr::Unspecified => Ok(()),
+        }
+    }
+
+    fn identifier(&mut self, name: &str, expression: &IdedExpr) -> Result<(), String> {
+        if self.bound.contains(&name) {
+            return Ok(());
+        }
+        match VARIABLES.iter().find(|(known, _)| *known == name) {
+            Some((_, variable)) => self.variables.push(*variable),
+            None if is_declared(expression) => {}
+            None => {
+                let hint = suggestion(name, VARIABLES.map(|(known, _)| known));
+                return Err(format!("there is no variable `{name}`{hint}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn call(&mut self, call: &'a CallExpr) -> Result<(), String> {
+        let null = || IdedExpr { id: 0, expr: Expr::Literal(LiteralValue::Null) };
+        let exists_on = |target: Option<Box<IdedExpr>>| {
+            let args = call.args.iter().map(|_| null()).collect();
+            let probe = CallExpr { func_name: call.func_name.clone(), target, args };
+            is_declared(&IdedExpr { id: 0, expr: Expr::Call(probe) })
+        };
+        // In `math.abs(x)`, `math` is no variable but a part of the function's name.
+        let is_qualified = call.target.as_ref().is_some_and(|target| {
+            matches!(target.expr, Expr::Ident(_)) && exists_on(Some(target.clone()))
+        });
+        if !is_qualified {
+            if !exists_on(call.target.as_ref().map(|_| null().into())) {
+                return Err(format!("there is no function `{}`", call.func_name));
+            }
+            call.target.iter().try_for_each(|target| self.visit(target))?;
+        }
+        if let ("matches", Some(Expr::Literal(LiteralValue::String(pattern)))) =
+            (call.func_name.as_str(), call.args.last().map(|last| &last.expr))
+        {
+            regex::Regex::new(pattern.inner()).map_err(|error| {
+                let reason = error.to_string();
+                format!("invalid pattern: {}", reason.rsplit("error: ").next().unwrap_or_default())
+            })?;
+        }
+        call.args.iter().try_for_each(|argument| self.visit(argument))
+    }
+}
+
+/// Whether the language itself knows the name, such as the type `int`.
+fn is_declared(expression: &IdedExpr) -> bool {
+    let result = Context::with_env(LANGUAGE.clone()).resolve(expression);
+    !matches!(result, Err(ExecutionError::UndeclaredReference(_)))
+}

@@ -1,0 +1,114 @@
+//! `validation/cel`: conditions on a request, its token and its reply.
+//!
+//! Whatever is not `true` refuses, and a rule that could never run stops the start.
+
+mod compile;
+mod variables;
+
+use cel::{Program, Value};
+use http::StatusCode;
+
+use crate::config::{self, Location, Problems};
+use crate::message::{Fault, Request};
+use crate::telemetry::log::OneLine;
+pub use variables::Answer;
+use variables::{Facts, Variable};
+
+/// What the rules of one place have to go on.
+#[derive(Clone, Copy)]
+pub struct RuleScope {
+    pub has_token: bool,
+    pub reply: ReplyKind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum ReplyKind {
+    Decoded,
+    Unread,
+    /// A WebSocket.
+    Absent,
+}
+
+pub struct Rules {
+    on_token: Stage,
+    on_request: Stage,
+    on_reply: Stage,
+    reply: ReplyKind,
+}
+
+/// The rules that run at one moment.
+#[derive(Default)]
+struct Stage {
+    rules: Vec<(Program, Location)>,
+    /// Only what a rule names is worked out.
+    variables: Vec<Variable>,
+}
+
+impl Rules {
+    pub fn new(settings: &[config::Rule], scope: RuleScope, problems: &mut Problems) -> Self {
+        let [mut on_token, mut on_request, mut on_reply] = <[Stage; 3]>::default();
+        for source in settings.iter().map(|rule| &rule.check_expr) {
+            let Some((program, variables)) = compile::rule(source, scope, problems) else {
+                continue;
+            };
+            let stage = match &variables {
+                named if named.iter().any(|variable| variable.needs_reply()) => &mut on_reply,
+                named if named.contains(&Variable::Claims) => &mut on_token,
+                _ => &mut on_request,
+            };
+            stage.rules.push((program, source.at.clone()));
+            stage.variables.extend(variables);
+            stage.variables.sort();
+            stage.variables.dedup();
+        }
+        Self { on_token, on_request, on_reply, reply: scope.reply }
+    }
+
+    pub fn has_token_rules(&self) -> bool {
+        !self.on_token.rules.is_empty()
+    }
+
+    pub fn check_token(&self, request: &Request) -> Result<(), Fault> {
+        self.on_token.check(Facts { request, answer: None }).map_err(|_| {
+            Fault::refused(StatusCode::UNAUTHORIZED, "the token does not meet this route's rules")
+        })
+    }
+
+    pub fn check_request(&self, request: &Request) -> Result<(), Fault> {
+        self.on_request.check(Facts { request, answer: None })
+    }
+
+    pub fn has_reply_rules(&self) -> bool {
+        !self.on_reply.rules.is_empty()
+    }
+
+    /// A reply that is going to be decoded is judged then, and passes while it is unread.
+    pub fn check_reply(&self, request: &Request, answer: Answer) -> Result<(), Fault> {
+        if matches!(answer, Answer::Unread { .. }) != (self.reply == ReplyKind::Unread) {
+            return Ok(());
+        }
+        self.on_reply.check(Facts { request, answer: Some(answer) })
+    }
+}
+
+impl Stage {
+    fn check(&self, facts: Facts) -> Result<(), Fault> {
+        if self.rules.is_empty() {
+            return Ok(());
+        }
+        let context = facts.context(&self.variables);
+        for (index, (program, at)) in self.rules.iter().enumerate() {
+            // An error's own text quotes the values, which may be secrets.
+            let reason = match program.execute(&context) {
+                Ok(Value::Bool(true)) => continue,
+                Ok(Value::Bool(false)) => "is false",
+                Ok(_) => "is neither true nor false",
+                Err(cel::ExecutionError::NoSuchKey(_)) => "reads a key that is missing",
+                Err(_) => "cannot be evaluated",
+            };
+            tracing::debug!("{} {reason}", OneLine(at.path()));
+            return Err(Fault::RuleRefused(index));
+        }
+        Ok(())
+    }
+}

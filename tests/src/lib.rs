@@ -18,6 +18,8 @@
 
 mod backend;
 mod body;
+mod broker;
+mod broker_queue;
 mod certs;
 mod client;
 mod gateway;
@@ -35,6 +37,8 @@ mod wait;
 
 pub use backend::Backend;
 pub use body::{Body, Feed, gzip};
+pub use broker::Broker;
+pub use broker_queue::Queue;
 pub use certs::{Authority, Identity};
 pub use client::{Client, Io, Request, Streaming};
 pub use gateway::Gateway;

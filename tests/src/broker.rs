@@ -1,0 +1,92 @@
+//! A private RabbitMQ on loopback.
+
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::process::{Child, Command, Stdio};
+use std::sync::{OnceLock, mpsc};
+
+use parking_lot::Mutex;
+use serde_json::json;
+
+use crate::{PATIENCE, Port, repository};
+
+/// `scripts/rabbitmq`, which ends when this is dropped or the process that started it ends.
+pub struct Broker {
+    script: Child,
+    /// A line each time that the broker has started.
+    starts: Mutex<mpsc::Receiver<String>>,
+    address: SocketAddr,
+}
+
+impl Broker {
+    /// A virtual host beside `/`.
+    pub const OTHER_VHOST: &str = "other";
+
+    /// One for all the tests that do not restart it, since a start takes seconds.
+    pub fn shared() -> &'static Self {
+        static SHARED: OnceLock<Broker> = OnceLock::new();
+        SHARED.get_or_init(|| Self::start_on(&Port::reserve()))
+    }
+
+    /// Blocks until it takes connections.
+    pub fn start_on(port: &Port) -> Self {
+        let vhosts = ["/", Self::OTHER_VHOST];
+        let all = |vhost| json!({"user": "guest", "vhost": vhost, "configure": ".*", "write": ".*", "read": ".*"});
+        let definitions = json!({
+            "users": [{"name": "guest", "password": "guest", "tags": ""}],
+            "vhosts": vhosts.map(|name| json!({"name": name})),
+            "permissions": vhosts.map(all),
+        });
+        let mut script = Command::new(repository().join("scripts/rabbitmq"))
+            .arg(port.number().to_string())
+            .env("BROKER_DEFINITIONS", definitions.to_string())
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .spawn()
+            .expect("scripts/rabbitmq starts");
+        let output = BufReader::new(script.stdout.take().expect("it is piped"));
+        let (sender, starts) = mpsc::channel();
+        std::thread::spawn(move || {
+            output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        let broker = Self { script, starts: starts.into(), address: port.address() };
+        broker.wait_for_start();
+        broker
+    }
+
+    /// Stops it in good order and starts it with the same data. Blocks until it takes connections.
+    pub fn restart(&self) {
+        self.signal("HUP");
+        self.wait_for_start();
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn url(&self) -> String {
+        Self::url_at(self.address)
+    }
+
+    /// The URL of a broker behind a relay, or of one that has not started yet.
+    pub fn url_at(address: SocketAddr) -> String {
+        format!("amqp://guest:guest@{address}/")
+    }
+
+    fn wait_for_start(&self) {
+        let started = self.starts.lock().recv_timeout(2 * PATIENCE);
+        started.expect("RabbitMQ did not start; `tests/run` installs it, and its error is above");
+    }
+
+    fn signal(&self, name: &str) {
+        let id = self.script.id().to_string();
+        let _ended = Command::new("sh").args(["-c", r#"kill -s "$0" "$1""#, name, &id]).status();
+    }
+}
+
+impl Drop for Broker {
+    fn drop(&mut self) {
+        self.signal("TERM");
+        let _ = self.script.wait();
+    }
+}

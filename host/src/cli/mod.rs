@@ -1,13 +1,15 @@
 //! The command line.
 
 mod check;
+mod plugin;
 
+use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::config::{Overrides, Problems};
+use crate::config::{self, Overrides, Problems};
 use crate::gateway::{self, Source};
 
 /// A programmable API gateway with WebAssembly plugins, configured like KrakenD.
@@ -24,6 +26,13 @@ enum Command {
     Run(RunArgs),
     /// Checks a config and its plugins, without opening any connection
     Check(check::CheckArgs),
+    /// Makes, builds, inspects and tries plugins
+    #[command(subcommand)]
+    Plugin(plugin::Command),
+    /// Prints a JSON Schema of the config, for editors
+    Schema,
+    /// Prints the script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -56,6 +65,13 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => gateway::run(args.config.source()),
         Command::Check(args) => check::check(&args),
+        Command::Plugin(command) => plugin::run(command),
+        Command::Schema => output(format!("{:#}\n", config::schema())),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "weir", &mut script);
+            output(script)
+        }
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     match error.downcast_ref::<Problems>() {
@@ -63,4 +79,12 @@ pub fn main() -> ExitCode {
         None => eprintln!("error: {error:#}"),
     }
     ExitCode::FAILURE
+}
+
+/// Writes to standard output. A reader that has had enough, such as `head`, is no error.
+fn output(text: impl AsRef<[u8]>) -> anyhow::Result<()> {
+    match std::io::stdout().write_all(text.as_ref()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
 }

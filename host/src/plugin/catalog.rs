@@ -84,8 +84,7 @@ impl Catalog {
 
     /// The plugins of one place: the root's that have a hook for it, unless it is a backend, then its own.
     pub fn attach(&mut self, attachments: &[Attachment], place: Place, setup: &mut Setup) -> Chain {
-        let fits =
-            |pool: &Pool| Hook::ALL.into_iter().any(|hook| place.runs(hook) && pool.has(hook));
+        let fits = |pool: &Pool| Hook::all().any(|hook| place.runs(hook) && pool.has(hook));
         let mut chain = Chain::default();
         for (pool, _, is_used) in
             self.at_root.iter_mut().filter(|(pool, ..)| place != Place::Backend && fits(pool))
@@ -105,6 +104,10 @@ impl Catalog {
             }
         }
         chain
+    }
+
+    pub(super) fn into_root_chain(self) -> Chain {
+        Chain(self.at_root.into_iter().map(|(pool, ..)| pool).collect())
     }
 
     /// Reports plugins that would never run.

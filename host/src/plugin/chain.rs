@@ -141,14 +141,22 @@ impl Chain {
     ) -> Vec<SocketAction> {
         let mut actions = Vec::new();
         for pool in self.with(Hook::SocketClose).rev() {
-            let exchange = |scene: &mut Scene| {
-                swap_socket(scene, peer, context);
-                scene.close_code = code;
-            };
+            let exchange = |scene: &mut Scene| swap_closed(scene, peer, context, code);
             actions
                 .extend(pool.call(Hook::SocketClose, exchange).await.unwrap_or_default().actions);
         }
         actions
+    }
+
+    /// Like [`on_socket_close`](Self::on_socket_close), but stops at a plugin that fails.
+    pub async fn try_socket_close(
+        &self,
+        peer: &mut Peer,
+        context: &mut Context,
+        code: u16,
+    ) -> Result<SocketOutcome, Fault> {
+        self.on_socket_event(Hook::SocketClose, |scene| swap_closed(scene, peer, context, code))
+            .await
     }
 
     /// A choice of backends may be changed by later plugins; any other decision is final.
@@ -197,4 +205,9 @@ impl Chain {
 fn swap_socket(scene: &mut Scene, peer: &mut Peer, context: &mut Context) {
     swap(&mut scene.peer, peer);
     swap(&mut scene.request.context, context);
+}
+
+fn swap_closed(scene: &mut Scene, peer: &mut Peer, context: &mut Context, code: u16) {
+    swap_socket(scene, peer, context);
+    scene.close_code = code;
 }

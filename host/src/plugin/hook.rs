@@ -17,20 +17,28 @@ pub enum Hook {
     BackendMessage,
     SocketClose,
     Delivery,
+    /// Stands for a hook of a later release.
+    #[cfg(test)]
+    Audited,
 }
 
 impl Hook {
-    pub const ALL: [Self; 9] = [
-        Self::Configure,
-        Self::Request,
-        Self::Response,
-        Self::SocketOpen,
-        Self::SessionOpen,
-        Self::ClientMessage,
-        Self::BackendMessage,
-        Self::SocketClose,
-        Self::Delivery,
-    ];
+    pub fn all() -> impl Iterator<Item = Self> {
+        [
+            Self::Configure,
+            Self::Request,
+            Self::Response,
+            Self::SocketOpen,
+            Self::SessionOpen,
+            Self::ClientMessage,
+            Self::BackendMessage,
+            Self::SocketClose,
+            Self::Delivery,
+            #[cfg(test)]
+            Self::Audited,
+        ]
+        .into_iter()
+    }
 
     pub fn name(self) -> &'static str {
         match self {
@@ -43,6 +51,8 @@ impl Hook {
             Self::BackendMessage => "backend-message",
             Self::SocketClose => "socket-close",
             Self::Delivery => "delivery",
+            #[cfg(test)]
+            Self::Audited => "audited",
         }
     }
 

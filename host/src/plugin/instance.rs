@@ -131,6 +131,8 @@ async fn instantiate(
         let export = match hook {
             Hook::Configure => Export::Configure(instance.get_typed_func(store, index)?),
             Hook::Request => Export::Request(instance.get_typed_func(store, index)?),
+            #[cfg(test)]
+            Hook::Audited => Export::Request(instance.get_typed_func(store, index)?),
             Hook::Response => Export::Response(instance.get_typed_func(store, index)?),
             Hook::SocketOpen => Export::SocketOpen(instance.get_typed_func(store, index)?),
             Hook::SessionOpen => Export::SessionOpen(instance.get_typed_func(store, index)?),

@@ -3,10 +3,13 @@
 //! A [`Catalog`] compiles each file once. Each attachment gets a pool of instances, and lends one
 //! for a call. A [`Chain`] runs the hooks of the plugins at one place, in order.
 
+mod alone;
 mod cache;
 mod catalog;
 mod chain;
 mod files;
+#[cfg(test)]
+mod growth;
 mod hook;
 mod host;
 mod instance;
@@ -15,7 +18,9 @@ mod pool;
 mod runtime;
 mod scene;
 
+pub use alone::load_alone;
 pub use catalog::{Catalog, Place};
 pub use chain::{Chain, SocketOutcome};
 pub use files::Wasm;
-pub use hook::Hook;
+pub use hook::{Hook, PACKAGE};
+pub use runtime::Compiled;

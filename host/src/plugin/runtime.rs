@@ -91,8 +91,8 @@ impl Runtime {
                 continue;
             };
             // A hook that never ran could be a guard that never ran.
-            let hook = (Hook::ALL.into_iter().find(|hook| hook.export().0 == interface))
-                .with_context(|| {
+            let hook =
+                (Hook::all().find(|hook| hook.export().0 == interface)).with_context(|| {
                     format!("it exports {name}, a hook that this gateway does not have")
                 })?;
             let function = (component.get_export_index(None, name))

@@ -1,1 +1,12 @@
-//! Tools for plugin authors, and the growth of the contract.
+//! Tools for plugin authors, and the commands that describe Weir and a config.
+
+mod commands;
+mod new;
+mod trial;
+
+use weir_tests::*;
+
+/// A folder to run commands in.
+fn folder() -> Setup {
+    Setup::new(json!({}))
+}

@@ -9,7 +9,8 @@ use crate::proxy::{chain, pass_through, route};
 fn example(heading: &str) -> Value {
     let guide = include_str!("../../../docs/plugins.md");
     let (_, section) = guide.split_once(&format!("# {heading}\n")).expect(heading);
-    let (_, block) = section.split_once("```json\n").expect(heading);
+    let (_, block) = section.split_once("```json").expect(heading);
+    let block = block.trim_start_matches('c');
     serde_json::from_str(block.split_once("```").expect(heading).0).expect(heading)
 }
 

@@ -85,15 +85,30 @@ async fn a_component_that_is_no_plugin() {
 
 #[tokio::test]
 async fn another_version_of_the_contract() {
-    // Names are stored with their length, so one of the same length keeps the component valid.
-    let mut bytes = headers_bytes();
-    for start in 0..bytes.len() {
-        if bytes[start..].starts_with(b"@0.1.0") {
-            bytes[start..start + 6].copy_from_slice(b"@0.9.0");
-        }
-    }
+    let bytes = headers_renaming("@0.1.0", "@0.9.0");
 
     assert_stops(with_file(bytes), &["plugins.subject", "0.9.0", "0.1"]).await;
+}
+
+#[tokio::test]
+async fn one_from_a_later_release_loads_unless_it_needs_something_new() {
+    with_file(headers_renaming("@0.1.0", "@0.1.7")).check(&["--strict"]).await.expect_success();
+
+    for (old, new) in [("request-hook", "audited-hook"), ("append-header", "attach-header")] {
+        let parts = ["plugins.subject", "this gateway does not have", new];
+        assert_stops(with_file(headers_renaming(old, new)), &parts).await;
+    }
+}
+
+/// Names are stored with their length, so one of the same length keeps the component valid.
+fn headers_renaming(old: &str, new: &str) -> Vec<u8> {
+    let mut bytes = headers_bytes();
+    for start in 0..bytes.len() {
+        if bytes[start..].starts_with(old.as_bytes()) {
+            bytes[start..start + old.len()].copy_from_slice(new.as_bytes());
+        }
+    }
+    bytes
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::Host;
 use crate::config::node::Value;
 use crate::config::read::{Node, Reader, Setting, is_comment, keywords, section};
-use crate::config::{ByteSize, Located, Named};
+use crate::config::{ByteSize, Located, Location, Named};
 use crate::json::Json;
 
 /// The root's `plugins`, by name.
@@ -45,6 +45,21 @@ section! {
         on_error: OnError = OnError::Fail,
         /// Origins, such as "https://auth.example", that it may call.
         allow_hosts: Vec<Host>,
+    }
+}
+
+impl Plugin {
+    /// A declaration that has nothing but `path`.
+    pub fn at_path(path: PathBuf) -> Self {
+        Self {
+            path: Located { value: path, at: Location::default() },
+            sha256: None,
+            config: None,
+            limits: PluginLimits::absent().expect("every limit has a default"),
+            on_error: OnError::Fail,
+            allow_hosts: Vec::new(),
+            at: Location::default(),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a plugin can call: a module for each interface of the contract.
 
+mod bindings;
 mod context;
 mod delivery;
 mod fields;
@@ -30,24 +31,6 @@ use bindings::weir::plugin as wit;
 use stdio::Capture;
 use wit::types::Error;
 pub use wit::{amqp, http, websocket};
-
-mod bindings {
-    wasmtime::component::bindgen!({
-        path: "wit",
-        world: "imports",
-        imports: {
-            "weir:plugin/http.[method]request.body": async,
-            "weir:plugin/http.[method]response.body": async,
-            "weir:plugin/outbound.[static]call.send": async | trappable,
-            "weir:plugin/outbound": trappable,
-            "weir:plugin/store": async,
-        },
-        with: {
-            "weir:plugin/outbound.call": super::outbound_http::Call,
-            "weir:plugin/outbound.reply": super::outbound_http::Reply,
-        },
-    });
-}
 
 /// Handles that an instance may hold at once: streams, timers, outbound calls.
 const MAX_RESOURCES: usize = 256;

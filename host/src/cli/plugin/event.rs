@@ -1,0 +1,200 @@
+//! The request, reply or message that `weir plugin try` makes of its flags.
+
+use std::io::Read;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context as _, bail};
+use bytes::Bytes;
+use clap::Args;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+
+use crate::json::{Json, Object};
+use crate::message::{Client, Credentials, Delivery, Envelope, Peer, Request, Response};
+use crate::plugin::Hook;
+
+type Pair = (String, String);
+
+const SOCKET_ID: &str = "00000000-0000-4000-8000-000000000001";
+const MAX_NESTING: usize = 128;
+
+#[derive(Args)]
+#[command(next_help_heading = "What the hook sees")]
+pub struct EventArgs {
+    /// The body of the request, reply or message; @FILE reads a file, and @- standard input
+    #[arg(short = 'd', long, visible_alias = "data", value_name = "TEXT", value_parser = text_or_file)]
+    body: Option<Bytes>,
+    /// A header of the request, reply or delivery
+    #[arg(short = 'H', long, value_name = "NAME: VALUE", value_parser = pair::<':'>)]
+    header: Vec<Pair>,
+    /// A value that an earlier plugin left in the context
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair::<'='>)]
+    context: Vec<Pair>,
+
+    /// The request's method
+    #[arg(short = 'X', long, default_value = "GET", help_heading = "HTTP")]
+    method: Method,
+    /// The path and query of the request or socket [default: /]
+    #[arg(long, visible_alias = "url", help_heading = "HTTP")]
+    path: Option<PathAndQuery>,
+    /// A placeholder of the route
+    #[arg(long, value_name = "NAME=VALUE", value_parser = pair::<'='>, help_heading = "HTTP")]
+    param: Vec<Pair>,
+    /// The client's address
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1", help_heading = "HTTP")]
+    client: IpAddr,
+    /// The claims of a validated token
+    #[arg(long, value_name = "JSON", value_parser = object, help_heading = "HTTP")]
+    claims: Option<Arc<Object>>,
+    /// The reply of an earlier step of a chain, from step 0 on
+    #[arg(long, value_name = "JSON", value_parser = object, help_heading = "HTTP")]
+    earlier_reply: Vec<Arc<Object>>,
+    /// The reply's status
+    #[arg(long, default_value = "200", help_heading = "HTTP")]
+    status: StatusCode,
+    /// A header of the request that the reply answers
+    #[arg(long, value_name = "NAME: VALUE", value_parser = pair::<':'>, help_heading = "HTTP")]
+    request_header: Vec<Pair>,
+
+    /// An attribute of the socket, or a pair in the filter of a backend's message
+    #[arg(long, value_name = "NAME=VALUE", value_parser = pair::<'='>, help_heading = "WebSocket")]
+    session: Vec<Pair>,
+    /// The credentials of `create-session`
+    #[arg(long, value_name = "NAME:SECRET", value_parser = pair::<':'>, help_heading = "WebSocket")]
+    user: Option<Pair>,
+    /// The code that the socket closed with
+    #[arg(long, value_name = "CODE", default_value_t = 1000, help_heading = "WebSocket")]
+    close_code: u16,
+
+    /// The delivery's routing key
+    #[arg(long, value_name = "KEY", help_heading = "AMQP")]
+    routing_key: Option<String>,
+    /// The exchange that it was published to
+    #[arg(long, value_name = "NAME", help_heading = "AMQP")]
+    exchange: Option<String>,
+    /// A property, such as message-id
+    #[arg(long, value_name = "NAME=VALUE", value_parser = pair::<'='>, help_heading = "AMQP")]
+    property: Vec<Pair>,
+    /// Which try this is
+    #[arg(long, value_name = "NUMBER", default_value_t = 1, help_heading = "AMQP")]
+    attempt: u32,
+    /// The name of one of the agent's backends
+    #[arg(long, value_name = "NAME", help_heading = "AMQP")]
+    backend: Vec<String>,
+}
+
+/// All that a hook may be shown. Each uses its own part.
+pub struct Event {
+    /// Its `context` serves every hook.
+    pub request: Request,
+    pub response: Response,
+    pub peer: Peer,
+    pub credentials: Credentials,
+    pub envelope: Envelope,
+    pub close_code: u16,
+    pub delivery: Delivery,
+    pub backends: Arc<[String]>,
+}
+
+impl EventArgs {
+    pub fn for_hook(self, hook: Hook) -> anyhow::Result<Event> {
+        let body = self.body.unwrap_or_default();
+        let url = self.path.as_ref().map(|target| target.path().to_owned());
+        let target = self.path.unwrap_or(PathAndQuery::from_static("/"));
+        let mut request = Request {
+            client: Some(Client {
+                ip: self.client,
+                ip_text: self.client.to_string().parse()?,
+                host: None,
+                via_trusted_proxy: false,
+                is_secure: false,
+            }),
+            claims: self.claims,
+            earlier: self.earlier_reply.into_iter().map(Some).collect(),
+            // The time for the body to arrive, and it is all here.
+            timeout: Duration::from_secs(1),
+            ..Request::new(self.method, target)
+        };
+        self.param.into_iter().for_each(|(name, value)| request.params.set(name.into(), &value));
+        self.context
+            .into_iter()
+            .for_each(|(key, value)| request.context.set(key, Some(value.into())));
+        append(&mut request.headers, &self.request_header)?;
+
+        let mut response = Response::empty(self.status);
+        match hook {
+            Hook::Delivery => {}
+            Hook::Response => {
+                append(&mut response.headers, &self.header)?;
+                response.body = body.clone().into();
+            }
+            _ => {
+                append(&mut request.headers, &self.header)?;
+                request.body = body.clone().into();
+            }
+        }
+
+        let (username, secret) = self.user.unzip();
+        Ok(Event {
+            peer: Peer {
+                uuid: SOCKET_ID.into(),
+                url: request.path().into(),
+                attributes: self.session.clone(),
+            },
+            credentials: Credentials { username, secret, ..Credentials::default() },
+            envelope: Envelope { url, session: self.session, body: body.clone() },
+            close_code: self.close_code,
+            delivery: Delivery {
+                body,
+                exchange: self.exchange.unwrap_or_default(),
+                routing_key: self.routing_key.unwrap_or_default(),
+                headers: self.header,
+                properties: self.property,
+                attempt: self.attempt,
+            },
+            backends: self.backend.into(),
+            request,
+            response,
+        })
+    }
+}
+
+fn append(headers: &mut HeaderMap, pairs: &[Pair]) -> anyhow::Result<()> {
+    for (name, value) in pairs {
+        let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value))
+        else {
+            bail!("the header {name:?} has a character that HTTP does not allow");
+        };
+        headers.append(name, value);
+    }
+    Ok(())
+}
+
+fn pair<const BETWEEN: char>(text: &str) -> anyhow::Result<Pair> {
+    let (name, value) =
+        text.split_once(BETWEEN).with_context(|| format!("it has no `{BETWEEN}`"))?;
+    Ok((name.into(), value.trim_start().into()))
+}
+
+fn text_or_file(text: &str) -> std::io::Result<Bytes> {
+    let mut bytes = Vec::new();
+    match text.strip_prefix('@') {
+        Some("-") => drop(std::io::stdin().read_to_end(&mut bytes)?),
+        Some(file) => bytes = std::fs::read(file)?,
+        None => bytes.extend(text.bytes()),
+    }
+    Ok(bytes.into())
+}
+
+pub fn json(text: &str) -> anyhow::Result<Json> {
+    Ok(Json::parse(&text_or_file(text)?, MAX_NESTING)?)
+}
+
+fn object(text: &str) -> anyhow::Result<Arc<Object>> {
+    match json(text)?.open() {
+        Json::Object(object) => Ok(Arc::new(std::mem::take(object))),
+        _ => bail!("it is not a JSON object"),
+    }
+}

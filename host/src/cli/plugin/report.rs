@@ -1,0 +1,107 @@
+//! Words what a hook changed and decided.
+
+use std::fmt::Display;
+
+use http::HeaderMap;
+
+use super::event::Event;
+use crate::message::{Body, Disposition, Response, SocketAction};
+use crate::plugin::SocketOutcome;
+use crate::telemetry::log::OneLine;
+
+/// All that a hook could change, a line for each value.
+pub fn facts(event: &Event) -> Vec<String> {
+    let Event { request, response, peer, envelope, delivery, .. } = event;
+    let mut lines = vec![
+        format!("method {}", request.method),
+        format!("path {}", request.target),
+        format!("status {}", response.status.as_u16()),
+        format!("routing key {}", delivery.routing_key),
+    ];
+    lines.extend(pairs("param", request.params.iter()));
+    lines.extend(content(&request.headers, &request.body));
+    lines.extend(content(&response.headers, &response.body));
+    lines.extend(pairs("attribute", peer.attributes.clone()));
+    lines.extend(envelope.url.iter().map(|url| format!("for url {url}")));
+    lines.extend(pairs("for session", envelope.session.clone()));
+    lines.extend(pairs("header", delivery.headers.clone()));
+    lines.extend(pairs("property", delivery.properties.clone()));
+    lines.extend([&envelope.body, &delivery.body].into_iter().filter_map(|bytes| body(bytes)));
+    let context = request.context.entries();
+    lines.extend(pairs("context", context.iter().map(|(key, value)| (key, text(value)))));
+    lines
+}
+
+/// The lines that went, with `-`, and then those that came, with `+`.
+pub fn changes(before: Vec<String>, mut after: Vec<String>) -> String {
+    let mut report = String::new();
+    for line in before {
+        match after.iter().position(|kept| *kept == line) {
+            Some(index) => drop(after.remove(index)),
+            None => report += &format!("- {}\n", OneLine(line)),
+        }
+    }
+    report.extend(after.iter().map(|line| format!("+ {}\n", OneLine(line))));
+    if report.is_empty() { "nothing changed\n".into() } else { report }
+}
+
+pub fn answer(response: &Response) -> String {
+    let lines = content(&response.headers, &response.body);
+    let details: String = lines.map(|line| format!("\n  {}", OneLine(line))).collect();
+    format!("the plugin answers {}{details}", response.status)
+}
+
+/// `otherwise` is what happens if the hook did not stop the event.
+pub fn socket_outcome(outcome: &SocketOutcome, otherwise: &str) -> String {
+    let verdict = match outcome {
+        SocketOutcome { response: Some(response), .. } => answer(response),
+        SocketOutcome { refusal: Some(why), .. } => format!("it is refused: {}", OneLine(why)),
+        SocketOutcome { discards: true, .. } => "it goes no further".into(),
+        _ => otherwise.into(),
+    };
+    outcome.actions.iter().map(|it| format!("{}\n", OneLine(action(it)))).chain([verdict]).collect()
+}
+
+pub fn disposition(disposition: Disposition) -> String {
+    match disposition {
+        Disposition::ToAll => "the delivery goes to every backend".into(),
+        Disposition::To(names) => format!("the delivery goes to {}", names.join(", ")),
+        Disposition::Ack => "the delivery is acknowledged without a call".into(),
+        Disposition::Requeue => "the delivery is requeued".into(),
+        Disposition::Reject => "the delivery is rejected".into(),
+    }
+}
+
+fn action(action: &SocketAction) -> String {
+    match action {
+        SocketAction::Send(bytes) => format!("sends {}", text(bytes)),
+        SocketAction::Close { code, reason } => format!("closes with {code} {reason}"),
+        SocketAction::Publish(envelope) => {
+            let url = envelope.url.iter().map(|url| format!("url {url}"));
+            let session = envelope.session.iter().map(|(name, value)| format!("{name}={value}"));
+            let filter = url.chain(session).reduce(|all, next| format!("{all}, {next}"));
+            let recipients = filter.as_deref().unwrap_or("everyone");
+            format!("publishes to [{recipients}] {}", text(&envelope.body))
+        }
+    }
+}
+
+fn content<'a>(headers: &'a HeaderMap, whole: &Body) -> impl Iterator<Item = String> + use<'a> {
+    let headers = headers.iter().map(|(name, value)| (name, text(value.as_bytes())));
+    pairs("header", headers).chain(whole.as_whole().and_then(|bytes| body(bytes)))
+}
+
+fn body(bytes: &[u8]) -> Option<String> {
+    (!bytes.is_empty()).then(|| format!("body {}", text(bytes)))
+}
+
+fn pairs(
+    kind: &'static str,
+    pairs: impl IntoIterator<Item = (impl Display, impl Display)>,
+) -> impl Iterator<Item = String> {
+    pairs.into_iter().map(move |(name, value)| format!("{kind} {name}: {value}"))
+}
+
+fn text(bytes: &[u8]) -> String {
+    str::from_utf8(bytes).map_or_else(|_| bytes.escape_ascii().to_string(), Into::into)
+}

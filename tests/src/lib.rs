@@ -28,11 +28,13 @@ mod message;
 mod paths;
 mod process;
 mod raw;
+mod redis;
 mod relay;
 mod reply;
 mod setup;
 mod socket;
 mod socket_backend;
+mod tokens;
 mod wait;
 
 pub use backend::Backend;
@@ -47,12 +49,14 @@ pub use message::{Call, Message, Response};
 pub use paths::{plugin, repository, weir_binary};
 pub use process::{Outcome, Process};
 pub use raw::RawConnection;
+pub use redis::Redis;
 pub use relay::Relay;
 pub use reply::Reply;
 pub use serde_json::{Value, json};
 pub use setup::{Setup, merged};
 pub use socket::{Frame, Handshake, Socket};
 pub use socket_backend::{GREETING, Multiplexed, SocketBackend, body_of};
+pub use tokens::{ALGORITHMS, TokenKey, base64url, unix_time};
 pub use wait::{Gate, PATIENCE, eventually, ms, until, within};
 
 /// Asserts that a text holds each of the parts, and shows the text if it does not.

@@ -25,9 +25,6 @@ impl Perimeter {
     /// `None` if it would have nothing to do.
     pub fn new(config: &Config, routes: &Routes, problems: &mut Problems) -> Option<Self> {
         let extra = &config.extra_config;
-        if let Some(alg) = &extra.validator.alg {
-            problems.error(&alg.at, "the root checks no token; put the validator on each endpoint");
-        }
         let cors = extra.cors.as_ref().map(|it| Cors::new(it, problems));
         let security = extra.security.as_ref().map(|it| HttpSecurity::new(it, config, problems));
         let bots = extra.bots.as_ref().map(|it| BotDetector::new(it, problems));

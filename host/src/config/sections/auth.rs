@@ -129,12 +129,32 @@ section_with_keys! {
 }
 
 section! {
-    /// What all validators share.
+    /// What all validators share. The root checks no token itself.
     pub struct ValidatorDefaults: Guard {
         /// The `cache_duration` of those that set none.
         shared_cache_duration: Seconds = Seconds::default(),
-        /// Not valid here: the root checks no token, so each endpoint needs its own validator.
-        alg: Option<Located<String>>,
+    }
+}
+
+/// The root's `auth/validator`, where a validator's own keys would look like a guard and be none.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RootValidator(pub ValidatorDefaults);
+
+impl Setting for RootValidator {
+    fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
+        if Validator::KEYS.iter().any(|key| node.get(key).is_some()) {
+            let message = "the root checks no token; put the validator on each endpoint";
+            return reader.problems.refuse(&node.at, message);
+        }
+        ValidatorDefaults::read(node, reader).map(Self)
+    }
+
+    fn absent() -> Option<Self> {
+        ValidatorDefaults::absent().map(Self)
+    }
+
+    fn schema() -> serde_json::Value {
+        ValidatorDefaults::schema()
     }
 }
 

@@ -12,7 +12,7 @@ section! {
         cors as "security/cors": Option<Cors>,
         security as "security/http": Option<HttpSecurity>,
         bots as "security/bot-detector": Option<BotDetector>,
-        validator as "auth/validator": ValidatorDefaults,
+        validator as "auth/validator": RootValidator,
         /// Plugins for every endpoint and agent that they have a hook for.
         plugins as "plugin/wasm": Vec<Attachment>,
     }

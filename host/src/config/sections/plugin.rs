@@ -74,7 +74,7 @@ section! {
         timeout: Option<Duration>,
         /// Calls at once; further ones wait, within their `timeout`.
         instances: usize = 256,
-        /// The size of its key-value store, when that is in memory.
+        /// The size of its key-value store.
         store: ByteSize = ByteSize(16 << 20),
     }
 }

@@ -72,7 +72,7 @@ impl Keys {
         let pins: Vec<_> = source.pins.iter().map(|pin| &pin.value).collect();
         let name = format!("{} {:?} {pins:?}", download.url, source.authority.map(|it| &it.value));
         let cache = setup.keep(&name, download.client.trust(), KeyCache::default);
-        let chosen = [source.max_age, config.extra_config.validator.shared_cache_duration.0];
+        let chosen = [source.max_age, config.extra_config.validator.0.shared_cache_duration.0];
         let max_age = chosen.into_iter().find(|age| !age.is_zero()).unwrap_or(DEFAULT_MAX_AGE);
         Some(Self::Url { cache, download, max_age })
     }

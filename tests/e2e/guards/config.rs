@@ -1,0 +1,54 @@
+//! A guard that is set up wrongly stops the start.
+
+use super::*;
+
+async fn check(root: Value, endpoint: Value) -> Outcome {
+    let config = merged(json!({"host": ["http://127.0.0.1:1"], "endpoints": [endpoint]}), root);
+    let public = json!({"keys": [TokenKey::generate("ES256", "k1").jwk()]});
+    Setup::new(config).file("keys.json", public.to_string()).check(&[]).await
+}
+
+#[tokio::test]
+async fn an_endpoints_guard_that_cannot_work_is_an_error() {
+    let validator = |changes| {
+        let settings = json!({"alg": "ES256", "jwk_url": "https://login.test/keys"});
+        json!({"auth/validator": merged(settings, changes)})
+    };
+    let limit = |changes| json!({"qos/ratelimit/router": per_client(1, changes)});
+    let signer = json!({"alg": "ES256", "kid": "k1", "jwk_local_path": "keys.json"});
+    for (namespaces, cause) in [
+        (validator(json!({"alg": null})), "`alg` is missing"),
+        (validator(json!({"alg": "none"})), "is not one of"),
+        (validator(json!({"jwk_url": null})), "needs `jwk_url`"),
+        (validator(json!({"jwk_url": "http://login.test"})), "disable_jwk_security"),
+        (validator(json!({"jwk_local_path": "none.json"})), "cannot read"),
+        (validator(json!({"jwk_local_path": "keys.json", "alg": "RS256"})), "no key for RS256"),
+        (validator(json!({"jwk_fingerprints": ["abc"]})), "SHA-256"),
+        (validator(json!({"audiences": ["a"]})), "did you mean `audience`"),
+        (validator(json!({"propagate_claims": [["sub"]]})), "a claim and a header"),
+        (json!({"auth/signer": signer}), "no private ES256 key"),
+        (limit(json!({"strategy": "cookie"})), "is not one of"),
+        (limit(json!({"strategy": "header"})), "needs a `key`"),
+        (limit(json!({"strategy": "param", "key": "Id"})), "did you mean `id`"),
+        (limit(json!({"max_rate": -1})), "negative"),
+        (json!({"security/bot-detector": {"patterns": ["("]}}), "unclosed group"),
+        (json!({"security/cors": {"allow_origins": ["*.*.test"]}}), "only one `*`"),
+    ] {
+        check(json!({}), guarded("/{id}", namespaces)).await.expect_failure(&[cause]);
+    }
+}
+
+#[tokio::test]
+async fn a_root_setting_that_cannot_work_is_an_error() {
+    let root = |namespaces: Value| json!({"extra_config": namespaces});
+    let hosts = json!({"allowed_hosts": ["["], "allowed_hosts_are_regex": true});
+    for (config, cause) in [
+        (root(json!({"auth/validator": {"alg": "RS256"}})), "on each endpoint"),
+        (root(json!({"auth/validator": {"roles": ["admin"]}})), "on each endpoint"),
+        (root(json!({"security/http": hosts})), "not a regular expression"),
+        (json!({"store": {"redis": "http://me:hunter2@a.test"}}), "redis://"),
+    ] {
+        let outcome = check(config, route("/e", "/b")).await.expect_failure(&[cause]);
+        assert_lacks(&(outcome.stdout + &outcome.stderr), &["hunter2"]);
+    }
+}

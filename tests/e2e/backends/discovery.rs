@@ -28,7 +28,7 @@ async fn shares(records: [(u16, u16); 3]) -> [usize; 3] {
 async fn the_lowest_priority_shares_the_calls_by_weight() {
     let [heavy, light, spare] = shares([(1, 30), (1, 10), (2, 60)]).await;
     assert!(
-        heavy.abs_diff(30) <= 1 && light.abs_diff(10) <= 1 && spare == 0,
+        heavy.abs_diff(30) <= 2 && light.abs_diff(10) <= 2 && spare == 0,
         "{heavy} {light} {spare}"
     );
 

@@ -52,6 +52,14 @@ pub struct Built {
     pub files: Vec<PathBuf>,
     /// Run when this config goes live, to hand kept state its new surroundings.
     pub on_commit: Vec<Box<dyn FnOnce() + Send>>,
+    /// One for each endpoint, then one for each agent.
+    pub outlines: Vec<Outline>,
+}
+
+/// The names of what a route runs before its backends, in order, for `weir routes`.
+pub struct Outline {
+    pub guards: Vec<&'static str>,
+    pub plugins: Vec<String>,
 }
 
 impl Setup {

@@ -2,6 +2,7 @@
 
 mod check;
 mod plugin;
+mod routes;
 
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
@@ -26,6 +27,8 @@ enum Command {
     Run(RunArgs),
     /// Checks a config and its plugins, without opening any connection
     Check(check::CheckArgs),
+    /// Prints each route with its guards, plugins and backends, in order
+    Routes(routes::RoutesArgs),
     /// Makes, builds, inspects and tries plugins
     #[command(subcommand)]
     Plugin(plugin::Command),
@@ -65,6 +68,7 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => gateway::run(args.config.source()),
         Command::Check(args) => check::check(&args),
+        Command::Routes(args) => routes::print(&args),
         Command::Plugin(command) => plugin::run(command),
         Command::Schema => output(format!("{:#}\n", config::schema())),
         Command::Completions { shell } => {

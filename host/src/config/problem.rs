@@ -124,10 +124,15 @@ impl Problems {
         lines.into_iter().map(|(_, is_warning, text)| (!is_warning, text)).collect()
     }
 
+    /// Shows `${NAME}` in place of each value that the config read from the environment.
+    pub fn without_secrets(&self, text: String) -> String {
+        self.hidden.iter().fold(text, |text, (value, name)| {
+            text.replace(value, name).replace(&value.escape_debug().to_string(), name)
+        })
+    }
+
     fn describe(&self, Problem { at, message, .. }: &Problem) -> String {
-        let message = self.hidden.iter().fold(message.clone(), |message, (value, name)| {
-            message.replace(value, name).replace(&value.escape_debug().to_string(), name)
-        });
+        let message = self.without_secrets(message.clone());
         let line = if at.line == 0 { String::new() } else { format!(":{}", at.line) };
         let separator = if at.path.is_empty() { "" } else { ": " };
         format!("{}{line}: {}{separator}{message}", self.file, at.path)

@@ -7,6 +7,7 @@ use super::{Blueprint, Workshop};
 use crate::message::{Fault, Request, Response};
 use crate::plugin::{Chain, Place};
 use crate::policy::{Answer, BotDetector, ClientLimit, EndpointLimit, Signer, Validator};
+use crate::setup::Outline;
 
 pub struct Entrance {
     /// `None` if there are none.
@@ -32,12 +33,15 @@ impl Entrance {
         let plugins =
             workshop.plugins.attach(&blueprint.extra.plugins, blueprint.place, workshop.setup);
         let guards = (!guards.names().is_empty()).then(|| Box::new(guards));
-        Self {
+        let entrance = Self {
             guards,
             validation: Validation::new(blueprint, workshop),
             plugins,
             timeout: blueprint.timeout,
-        }
+        };
+        let plugins = entrance.plugins.names().map(Into::into).collect();
+        workshop.setup.built.outlines.push(Outline { guards: entrance.guard_names(), plugins });
+        entrance
     }
 
     /// The namespaces of its guards, in the order that a request meets them.

@@ -14,7 +14,7 @@ async fn printed(arguments: &[&str]) -> String {
 async fn help_and_version() {
     assert_contains(
         &printed(&["--help"]).await,
-        &["run", "check", "plugin", "schema", "completions"],
+        &["run", "check", "routes", "plugin", "schema", "completions"],
     );
     assert_contains(&printed(&["plugin", "--help"]).await, &["new", "build", "inspect", "try"]);
     assert_contains(&printed(&["plugin", "try", "--help"]).await, &["client-message", "--header"]);

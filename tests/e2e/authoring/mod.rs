@@ -2,6 +2,7 @@
 
 mod commands;
 mod new;
+mod routes;
 mod trial;
 
 use weir_tests::*;

@@ -160,6 +160,10 @@ impl Backlog {
         std::mem::take(&mut self.state.lock().is_abandoned)
     }
 
+    pub fn is_sealed(&self) -> bool {
+        self.state.lock().sealed_with.is_some()
+    }
+
     pub fn is_abandoned(&self) -> bool {
         self.state.lock().is_abandoned
     }

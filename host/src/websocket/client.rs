@@ -8,14 +8,15 @@ use tokio::time::Instant;
 use tokio_tungstenite::tungstenite::protocol::Role;
 
 use super::backlog::{Backlog, Kind, Letter};
+use super::counts::count;
 use super::direct::Direct;
 use super::directory::Slot;
 use super::envelope::{Content, Headers};
 use super::frame::{Close, Payload};
-use super::hub::count;
-use super::line::{Ending, Incoming, Line, Reading};
+use super::line::{Ending, Incoming, Line};
 use super::member::Member;
 use super::pulse::Pulse;
+use super::reader::Reading;
 use super::session::{self, Said, Session, Wish};
 use super::visitor::Visitor;
 use crate::message::{Credentials, Peer, SocketAction};

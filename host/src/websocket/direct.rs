@@ -9,12 +9,14 @@ use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_util::sync::CancellationToken;
 
 use super::backlog::Backlog;
+use super::counts::count;
 use super::dial::{Call, Failure};
 use super::frame::{Close, Payload};
-use super::hub::{Hub, count};
-use super::line::{Ending, Incoming, Line, Reading};
+use super::hub::Hub;
+use super::line::{Ending, Incoming, Line};
 use super::member::Member;
 use super::pulse::Pulse;
+use super::reader::Reading;
 use super::uplink;
 use crate::message::{Envelope, Fault, Peer};
 use crate::plugin::Hook;
@@ -90,6 +92,9 @@ impl Direct {
             let listen = listen(&hub, &member, &mut line);
             let ending = uplink::converse(&backlog, &wire, listen, |_| {}).await;
             hub.tasks.spawn(line.finish(ending.close(), hub.stop.clone()));
+            if backlog.is_sealed() {
+                break Close::GOING_AWAY;
+            }
             if let Some(close) = close_for_client(&hub, ending) {
                 break close;
             }

@@ -19,6 +19,7 @@ use crate::message::{Fault, Handshake, Params, Peer, Request, Response, headers}
 use crate::pipeline::{Blueprint, Entrance, Forwarding, Template, TemplateScope, Workshop};
 use crate::plugin::{Chain, Hook};
 use crate::setup::Service;
+use crate::telemetry::Kind;
 
 pub struct Endpoint {
     entrance: Entrance,
@@ -74,6 +75,14 @@ impl Endpoint {
         });
         let (hub, service) = (kept.0.clone(), kept.1.clone());
         workshop.setup.run(service);
+        if !settings.disable_otel_metrics {
+            let (path, hub) = (&endpoint.endpoint.value, hub.clone());
+            workshop
+                .setup
+                .built
+                .metrics
+                .register(Kind::Socket, path, move |it| hub.counts.show(it));
+        }
         workshop.setup.on_commit(move || kept.0.take_over(live));
 
         let own_headers = Blueprint { input_headers: &settings.input_headers, ..*blueprint };

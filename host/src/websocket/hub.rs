@@ -1,7 +1,7 @@
 //! What an endpoint keeps across reloads: its clients, and the way to its backend.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
 use arc_swap::ArcSwap;
 use parking_lot::RwLock;
@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::backlog::{Backlog, Kind};
+use super::counts::{Counts, count};
 use super::dial::Hosts;
 use super::directory::{Directory, Slot};
 use super::frame::{Close, Payload};
@@ -43,21 +44,6 @@ pub struct Hub {
 pub struct Live {
     pub plugins: Chain,
     pub client: Arc<Client>,
-}
-
-#[derive(Default)]
-pub struct Counts {
-    pub clients: AtomicU64,
-    /// From clients.
-    pub messages_in: AtomicU64,
-    /// To clients, once for each recipient.
-    pub messages_out: AtomicU64,
-    pub dropped: AtomicU64,
-    pub reconnects: AtomicU64,
-}
-
-pub fn count(counter: &AtomicU64, amount: usize) {
-    counter.fetch_add(amount as u64, Ordering::Relaxed);
 }
 
 impl Hub {

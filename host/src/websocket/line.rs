@@ -1,25 +1,23 @@
 //! One connection as its task sees it: messages come in, while writes, pings and deadlines are kept up.
 
 use std::future::poll_fn;
-use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use futures_util::FutureExt;
 use tokio::time::{Instant, Sleep, sleep, timeout};
-use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::ProtocolError;
+use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::Control;
-use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_util::sync::CancellationToken;
 
 use super::frame::{self, Close, Payload};
 use super::pulse::{Beat, Pulse};
+use super::reader::{self, Reader, Reading};
 use super::wire::{Flow, Wire};
 use crate::config;
 use crate::net::Stream;
@@ -35,7 +33,7 @@ pub struct Line {
     pub pulse: Option<Pulse>,
     /// Ends the line with [`Ending::Expired`].
     pub expiry: Option<Instant>,
-    reader: WebSocketStream<Tap>,
+    reader: Reader,
     role: Role,
     write_wait: Duration,
     timer: Pin<Box<Sleep>>,
@@ -84,13 +82,6 @@ impl From<Error> for Ending {
     }
 }
 
-/// How much is read at a time, and the largest message.
-#[derive(Clone, Copy)]
-pub struct Reading {
-    pub buffer: usize,
-    pub limit: usize,
-}
-
 impl Line {
     /// `unread` came with the handshake. `role` is the gateway's.
     pub fn new(
@@ -99,24 +90,12 @@ impl Line {
         reading: Reading,
         settings: &config::WebSocket,
     ) -> Self {
-        const LARGEST_CONTROL: usize = 125;
         let wire = Arc::new(Wire::new(stream, settings));
-        let limits = WebSocketConfig::default()
-            .read_buffer_size(reading.buffer)
-            .write_buffer_size(0)
-            .max_message_size(Some(reading.limit))
-            .max_frame_size(Some(reading.limit.max(LARGEST_CONTROL)));
-        let reader = WebSocketStream::from_partially_read(
-            Tap(wire.clone()),
-            unread.into(),
-            role,
-            Some(limits),
-        );
         Self {
+            reader: Reader::new(wire.clone(), unread.into(), role, reading),
             wire,
             pulse: None,
             expiry: None,
-            reader: reader.now_or_never().expect("there is no handshake to wait for"),
             role,
             write_wait: settings.write_wait,
             timer: Box::pin(sleep(settings.ping_period)),
@@ -130,7 +109,7 @@ impl Line {
     fn poll_next(&mut self, cx: &mut Context) -> Poll<Result<Incoming, Ending>> {
         loop {
             self.keep_up(cx, true)?;
-            let message = ready!(self.reader.poll_next_unpin(cx));
+            let message = ready!(self.reader.poll_next(cx));
             let message = message.ok_or_else(|| Ending::Lost("EOF".into()))??;
             // A backend's pong may be stuck behind its messages, which show that it is alive.
             if message.is_pong() || self.role == Role::Client {
@@ -185,7 +164,7 @@ impl Line {
 
     fn keep_up(&mut self, cx: &mut Context, is_listening: bool) -> Result<(), Ending> {
         loop {
-            let stalls_at = match self.wire.tend(cx).map_err(|it| Ending::Lost(it.to_string()))? {
+            let stalls_at = match self.wire.tend(cx) {
                 Flow::Clear => None,
                 Flow::StuckSince(since) => Some(since + self.write_wait),
                 Flow::Closing(close) => return Err(Ending::Ours(close)),
@@ -203,7 +182,10 @@ impl Line {
 
             let now = Instant::now();
             if stalls_at.is_some_and(|at| at <= now) {
-                return Err(Ending::Ours(Close::STALLED));
+                return Err(match self.wire.is_broken() {
+                    true => Ending::Lost("the peer is gone".into()),
+                    false => Ending::Ours(Close::STALLED),
+                });
             }
             if expiry.is_some_and(|at| at <= now) {
                 return Err(Ending::Expired);
@@ -237,40 +219,11 @@ impl Line {
         let farewell = async {
             timeout(MAX_FLUSH, poll_fn(|cx| wire.poll_shutdown(cx))).await??;
             // Closing a socket with unread input resets it, which can lose the close frame.
-            let mut rest = Tap(wire.clone());
-            timeout(MAX_LINGER, tokio::io::copy(&mut rest, &mut tokio::io::sink())).await?
+            timeout(MAX_LINGER, reader::discard_rest(wire.clone())).await?
         };
         tokio::select! {
             _gone = farewell => {}
             () = stop.cancelled().then(|()| sleep(MAX_LINGER)) => {}
         }
-    }
-}
-
-/// The socket as tungstenite has it. Its own pongs and close frames could land in the middle of a
-/// queued frame, so they are discarded, and the line queues its own.
-struct Tap(Arc<Wire>);
-
-impl AsyncRead for Tap {
-    fn poll_read(
-        self: Pin<&mut Self>,
-        cx: &mut Context,
-        buffer: &mut ReadBuf,
-    ) -> Poll<io::Result<()>> {
-        self.0.poll_read(cx, buffer)
-    }
-}
-
-impl AsyncWrite for Tap {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Poll::Ready(Ok(bytes.len()))
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
     }
 }

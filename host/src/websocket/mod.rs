@@ -12,6 +12,7 @@
 
 mod backlog;
 mod client;
+mod counts;
 mod dial;
 mod direct;
 mod directory;
@@ -23,6 +24,7 @@ mod line;
 mod member;
 mod multiplex;
 mod pulse;
+mod reader;
 mod session;
 mod uplink;
 mod visitor;

@@ -12,12 +12,14 @@ use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_util::sync::CancellationToken;
 
 use super::backlog::{Kind, Letter};
+use super::counts::count;
 use super::dial::{Call, Host};
 use super::envelope::{self, Content, Parsed};
 use super::frame::{Close, Payload};
-use super::hub::{Hub, count};
-use super::line::{Ending, Incoming, Line, Reading};
+use super::hub::Hub;
+use super::line::{Ending, Incoming, Line};
 use super::pulse::Pulse;
+use super::reader::Reading;
 use super::uplink;
 use crate::message::Envelope;
 use crate::plugin::Hook;

@@ -5,7 +5,8 @@
 use std::fmt::Display;
 
 use super::backlog::{Backlog, Letter};
-use super::hub::{Hub, count};
+use super::counts::count;
+use super::hub::Hub;
 use super::line::Ending;
 use super::wire::Wire;
 use crate::telemetry::log::OneLine;

@@ -33,6 +33,8 @@ struct State {
     idle_capacity: usize,
     /// Since when the socket has taken nothing.
     stuck_since: Option<Instant>,
+    /// A write failed. What the peer sent before it left can still be read.
+    is_broken: bool,
     /// Once set, nothing more is queued.
     closing: Option<Box<Close>>,
     owner: Waker,
@@ -55,6 +57,7 @@ impl Wire {
             max_frames: settings.message_buffer_size,
             idle_capacity: settings.write_buffer_size.0 / size_of::<Bytes>(),
             stuck_since: None,
+            is_broken: false,
             closing: None,
             owner: Waker::noop().clone(),
             waits_for_room: None,
@@ -68,7 +71,7 @@ impl Wire {
         if state.is_full() && state.closing.is_none() {
             state.make_room();
         }
-        state.push(frame.clone())
+        !state.is_broken && state.push(frame.clone())
     }
 
     /// Queues a frame whatever the buffer holds, for callers with a bound of their own.
@@ -115,6 +118,10 @@ impl Wire {
         self.0.lock().abandon()
     }
 
+    pub fn is_broken(&self) -> bool {
+        self.0.lock().is_broken
+    }
+
     pub fn is_amid_frame(&self) -> bool {
         self.0.lock().written > 0
     }
@@ -125,16 +132,16 @@ impl Wire {
     }
 
     /// For the connection's own task, which is woken when there is more to do.
-    pub fn tend(&self, cx: &mut Context) -> io::Result<Flow> {
+    pub fn tend(&self, cx: &mut Context) -> Flow {
         let mut state = self.0.lock();
         state.owner.clone_from(cx.waker());
         if let Some(close) = &state.closing {
-            return Ok(Flow::Closing(Close::clone(close)));
+            return Flow::Closing(Close::clone(close));
         }
         if !state.frames.is_empty() || state.stuck_since.is_some() {
-            let _stuck = state.write(cx)?;
+            state.write(cx);
         }
-        Ok(state.stuck_since.map_or(Flow::Clear, Flow::StuckSince))
+        state.stuck_since.map_or(Flow::Clear, Flow::StuckSince)
     }
 
     pub fn poll_read(&self, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
@@ -144,7 +151,7 @@ impl Wire {
     /// Writes what is left, and ends this direction.
     pub fn poll_shutdown(&self, cx: &mut Context) -> Poll<io::Result<()>> {
         let mut state = self.0.lock();
-        ready!(state.write(cx))?;
+        ready!(state.write_frames(cx))?;
         Pin::new(&mut state.stream).poll_shutdown(cx)
     }
 }
@@ -181,25 +188,32 @@ impl State {
     /// In a burst the owner may not have had its turn yet, so only the socket can say who is slow.
     fn make_room(&mut self) {
         let owner = self.owner.clone();
-        let written = pin!(unconstrained(poll_fn(|cx| self.write(cx))))
-            .poll(&mut Context::from_waker(&owner));
-        if self.is_full() {
+        let write = poll_fn(|cx| {
+            self.write(cx);
+            Poll::Ready(())
+        });
+        let _done = pin!(unconstrained(write)).poll(&mut Context::from_waker(&owner));
+        if self.is_full() && !self.is_broken {
             self.abandon();
-            self.close(if written.is_ready() { Close::VANISHED } else { Close::BUFFER_FULL });
+            self.close(Close::BUFFER_FULL);
         }
     }
 
-    fn write(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+    fn write(&mut self, cx: &mut Context) {
+        if self.is_broken {
+            return;
+        }
         let before = (self.frames.len(), self.written);
         let result = self.write_frames(cx);
-        if result.is_ready() || before != (self.frames.len(), self.written) {
+        let is_done = matches!(result, Poll::Ready(Ok(())));
+        self.is_broken = result.is_ready() && !is_done;
+        if is_done || before != (self.frames.len(), self.written) {
             self.stuck_since = None;
             self.waits_for_room.take().into_iter().for_each(Waker::wake);
         }
-        if result.is_pending() {
+        if !is_done {
             self.stuck_since.get_or_insert_with(Instant::now);
         }
-        result
     }
 
     fn write_frames(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {

@@ -6,7 +6,7 @@ use super::*;
 async fn check(pointer: &str, value: Value, flags: &[&str]) -> Outcome {
     let mut endpoint = endpoint(&["ws://127.0.0.1:1".into()], json!({}));
     let (parent, key) = pointer.rsplit_once('/').unwrap();
-    endpoint.pointer_mut(parent).unwrap()[key] = value;
+    endpoint.pointer_mut(parent).unwrap()[key.replace("~1", "/")] = value;
     Setup::new(json!({"endpoints": [endpoint]})).check(flags).await
 }
 
@@ -34,6 +34,13 @@ async fn what_cannot_work_or_would_not_guard_is_an_error() {
         ("/backend/0/url_pattern", json!("/ws/{room}"), "cannot have a placeholder"),
         ("/backend/0/deny", json!(["password"]), "every field would pass"),
         ("/backend/0/extra_config", json!({"plugin/wasm": ["a"]}), "put them on the endpoint"),
+        ("/backend/0/sd", json!("dns"), "must be listed"),
+        (
+            "/extra_config/proxy",
+            json!({"flatmap_filter": [{"type": "del", "args": ["a"]}]}),
+            "every field would pass",
+        ),
+        ("/extra_config/validation~1json-schema", json!({}), "has no body"),
         (SETTINGS, json!({"sesion": {}}), "session"),
         (SETTINGS, json!({"session": {"user": {"a": "b"}}}), "users"),
         (SETTINGS, json!({"session": {"users": {"ana": ""}}}), "is empty"),

@@ -171,3 +171,26 @@ async fn with_sessions_the_backend_is_dialled_after_the_login() {
 
     assert_eq!(backend.accept().await.text().await, "[1]");
 }
+
+#[tokio::test]
+async fn a_failed_write_does_not_lose_the_backends_last_words() {
+    let settings =
+        json!({"message_buffer_size": 1, "max_message_size": "32MB", "write_wait": "1m"});
+    let (weir, backend) =
+        start(merged(settings, json!({"ping_period": "20ms", "pong_wait": "1m"}))).await;
+    let (mut client, mut server) = pair(&weir, &backend).await;
+
+    // The first fills the client's socket, so the rest is still unread when the backend hangs up.
+    server.send(vec![0; 12 << 20]).await;
+    assert!(server.frame().await.unwrap().is_ping());
+    server.send("waits for room").await;
+    server.send("x".repeat(3000)).await;
+    server.close(4001, "").await;
+    tokio::time::sleep(ms(300)).await;
+    drop(server);
+    tokio::time::sleep(ms(100)).await;
+
+    assert_eq!(client.next().await.unwrap().len(), 12 << 20);
+    assert_eq!([client.text().await.len(), client.text().await.len()], [14, 3000]);
+    assert_eq!(client.closed().await, 4001);
+}

@@ -7,6 +7,7 @@ mod direct;
 mod first_party;
 mod hooks;
 mod lifecycle;
+mod manual;
 mod multiplexing;
 mod outages;
 mod pings;

@@ -210,3 +210,22 @@ async fn both_sides_may_speak_tls() {
     let distrustful = Gateway::start(config(backend.url(), json!({}))).await;
     distrustful.logs(&["Unable to connect", "wss://", "certificate"]).await;
 }
+
+#[tokio::test]
+async fn an_idle_client_does_not_keep_the_memory_of_its_largest_message() {
+    let drop_all = |config| with_plugin(config, "usher", json!({}));
+    let chat = Chat::adjusted(json!({"max_message_size": "1MiB"}), drop_all).await;
+    let (mut clients, mut before) = (Vec::new(), 0);
+
+    for number in 0..70 {
+        let (mut client, _) = chat.join("/ws/a").await;
+        client.send("x".repeat(1 << 20)).await;
+        client.send("shout done").await;
+        assert_eq!(chat.backend.text().await, "DONE");
+        clients.push(client);
+        before = if number == 10 { chat.weir.memory_kib() } else { before };
+    }
+
+    let growth = chat.weir.memory_kib().saturating_sub(before);
+    assert!(growth < 30 << 10, "{growth} KiB more for 60 clients");
+}

@@ -234,3 +234,22 @@ async fn require_at_startup_refuses_to_start_without_the_backend() {
     let _backend = Multiplexed::echoing_on(&port);
     setup.start().await;
 }
+
+#[tokio::test]
+async fn what_waits_is_bounded_however_many_clients_have_left() {
+    let port = Port::reserve();
+    let settings = json!({"max_message_size": "8MiB", "read_buffer_size": "1MiB"});
+    let weir = Gateway::start(config(format!("ws://{}", port.address()), settings)).await;
+
+    // In base64, six of these are 64 MiB.
+    for _ in 0..6 {
+        let mut client = weir.socket("/ws/a").await;
+        client.send(vec![0; 8 << 20]).await;
+        is_read(&mut client).await;
+    }
+
+    assert_contains(
+        &weir.socket("/ws/a").reply().await.expect(503).error(),
+        &["too many messages"],
+    );
+}

@@ -185,11 +185,15 @@ impl WebSocket {
     }
 }
 
+const NOT_SHAPED: &str = "messages are not shaped, so every field would pass";
 const NOT_FOR_SOCKETS: &str = "has no effect on a WebSocket endpoint";
 
 fn check_endpoint(endpoint: &Endpoint, problems: &mut Problems) {
     if let Some(second) = endpoint.backend.get(1) {
         problems.warn(&second.at, "a WebSocket endpoint uses only its first backend");
+    }
+    if let Some(step) = endpoint.extra_config.proxy.flatmap_filter.first() {
+        problems.error(&step.at, NOT_SHAPED);
     }
     let (extra, output) = (&endpoint.extra_config, endpoint.output_encoding);
     let unused = [
@@ -208,7 +212,10 @@ fn check_endpoint(endpoint: &Endpoint, problems: &mut Problems) {
 
 fn check_backend(backend: &Backend, problems: &mut Problems) {
     for filter in [&backend.allow, &backend.deny].into_iter().filter(|filter| !filter.is_empty()) {
-        problems.error(&filter.at, "messages are not shaped, so every field would pass");
+        problems.error(&filter.at, NOT_SHAPED);
+    }
+    if backend.sd != Discovery::Static {
+        problems.error(&backend.at.key("sd"), "a WebSocket backend's hosts must be listed");
     }
     let Some(plain) = BackendExtra::absent() else { return };
     let extra = &backend.extra_config;
@@ -221,15 +228,37 @@ fn check_backend(backend: &Backend, problems: &mut Problems) {
         ("method", backend.method.as_ref().is_some_and(|method| method != Method::GET)),
         ("backend/http", extra.http != plain.http),
         ("qos/circuit-breaker", extra.breaker.is_some()),
+        ("qos/http-cache", extra.cache.is_some()),
     ];
     for (key, _) in unused.into_iter().filter(|(_, is_set)| *is_set) {
         problems.warn(&backend.at, format!("`{key}` {NOT_FOR_SOCKETS}"));
     }
     // Whatever is not known to be harmless counts as a guard.
-    if *extra
-        != (BackendExtra { http: extra.http.clone(), breaker: extra.breaker.clone(), ..plain })
-    {
+    let BackendExtra { http, breaker, cache, .. } = extra.clone();
+    if *extra != (BackendExtra { http, breaker, cache, ..plain }) {
         let message = "a WebSocket backend runs no guards or plugins; put them on the endpoint";
         problems.error(&extra.at, message);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_defaults_are_krakends_and_zatos() {
+        let (socket, session) = (WebSocket::absent().unwrap(), SocketSession::absent().unwrap());
+        let waits = [socket.ping_period, socket.pong_wait, socket.write_wait, socket.timeout];
+        assert_eq!(waits.map(|wait| wait.as_secs()), [54, 60, 10, 300]);
+        let sizes = [socket.max_message_size, socket.read_buffer_size, socket.write_buffer_size];
+        assert_eq!(
+            (sizes.map(|size| size.0), socket.message_buffer_size),
+            ([512, 1024, 1024], 256)
+        );
+        assert_eq!((socket.max_retries, socket.backoff_strategy), (0, BackoffStrategy::Fallback));
+        assert_eq!(
+            [session.new_token_wait_time, session.token_ttl].map(|it| it.as_secs()),
+            [5, 3600]
+        );
     }
 }

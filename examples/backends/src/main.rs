@@ -1,6 +1,7 @@
 //! The backends behind the examples, a module each, all on one free loopback port.
 
 mod chat;
+mod saga;
 mod shop;
 
 use std::convert::Infallible;
@@ -20,6 +21,7 @@ type Response = http::Response<Full<Bytes>>;
 
 #[derive(Default)]
 struct Backends {
+    saga: saga::Saga,
     shop: shop::Shop,
 }
 
@@ -28,6 +30,7 @@ impl Backends {
     async fn answer(&self, request: Request) -> Response {
         match request.uri().path().split('/').nth(1) {
             Some("chat") => chat::answer(request),
+            Some("saga") => self.saga.answer(request).await,
             Some("shop") => self.shop.answer(&request),
             _ => not_found(),
         }

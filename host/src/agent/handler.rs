@@ -137,6 +137,7 @@ impl Failure {
         fn is_held_back(fault: &Fault) -> bool {
             match fault {
                 Fault::Several(faults) => faults.iter().all(is_held_back),
+                Fault::Refused(refusal) => refusal.retry_after.is_some(),
                 _ => matches!(fault, Fault::BreakerOpen | Fault::BackendLimit { .. }),
             }
         }

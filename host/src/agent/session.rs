@@ -1,6 +1,7 @@
 //! One connection's work: hands deliveries to workers, and tells the broker their verdicts.
 
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -100,6 +101,8 @@ impl<'a> Session<'a> {
     }
 
     async fn work(&mut self) -> Result<(), Trouble> {
+        let agent = self.agent;
+        let mut reloaded = pin!(agent.reloaded.notified());
         loop {
             let now = Instant::now();
             while let Some(tag) = self.pauses.release(now) {
@@ -115,6 +118,8 @@ impl<'a> Session<'a> {
                 Some(done) = self.running.join_next() => self.conclude(done)?,
                 Some(arrival) = self.arrivals.next() => self.receive(arrival)?,
                 () = async { sleep_until(due.unwrap_or(now)).await }, if due.is_some() => {}
+                // It may have brought more workers, or a higher rate.
+                () = &mut reloaded => reloaded.set(agent.reloaded.notified()),
             }
         }
     }

@@ -35,6 +35,12 @@ fn complete_agent(agent: &mut Agent, root: &Config, problems: &mut Problems) {
         None => problems.error(&agent.at, "an agent needs `async/amqp` in its `extra_config`"),
     }
 
+    if let Some(limit) =
+        agent.extra_config.rate_limit.as_ref().filter(|it| it.client_max_rate > 0.0)
+    {
+        problems.error(&limit.at, "`client_max_rate` needs an HTTP client, and an agent has none");
+    }
+
     if agent.backend.iter().all(|backend| backend.extra_config.proxy.shadow) {
         problems.error(&agent.at, "an agent needs a `backend` that is not a shadow");
     }
@@ -75,6 +81,14 @@ pub fn check_amqp_backend(backend: &Backend, problems: &mut Problems) {
     let extra = &backend.extra_config;
     if let Some(unused) = backend.host.get(1) {
         problems.warn(&unused.at, "an AMQP backend uses only its first host");
+    }
+    let for_http = [
+        ("qos/http-cache", extra.cache.is_some()),
+        ("auth/client-credentials", extra.client_credentials.is_some()),
+        ("sd", backend.sd != Discovery::Static),
+    ];
+    for (key, _) in for_http.into_iter().filter(|(_, is_set)| *is_set) {
+        problems.error(&backend.at, format!("`{key}` is for HTTP backends, not for a broker"));
     }
     match (&extra.amqp_producer, &extra.amqp_consumer) {
         (Some(_), Some(consumer)) => {

@@ -106,7 +106,7 @@ impl Errors {
 
 fn status_of_failure(fault: &Fault) -> StatusCode {
     match fault {
-        Fault::RuleRefused(_) => StatusCode::FORBIDDEN,
+        Fault::RuleRefused(_) | Fault::ReplyRefused(_) => StatusCode::FORBIDDEN,
         Fault::Timeout => StatusCode::GATEWAY_TIMEOUT,
         Fault::BreakerOpen | Fault::BackendLimit { .. } => StatusCode::SERVICE_UNAVAILABLE,
         Fault::Plugin(_) => StatusCode::INTERNAL_SERVER_ERROR,

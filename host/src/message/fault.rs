@@ -19,6 +19,9 @@ pub enum Fault {
     Invalid(String),
     #[error("request aborted by evaluator #{0}")]
     RuleRefused(usize),
+    /// A rule refused what the backends answered, which says nothing against the request.
+    #[error("request aborted by evaluator #{0}")]
+    ReplyRefused(usize),
     #[error("the client hung up")]
     ClientGone,
 

@@ -81,7 +81,7 @@ impl Amqp {
 pub fn settle<T>(taken: Box<Taken>, result: &Result<T, Fault>, request: &Request) {
     match result {
         Ok(_) => request.receipts.add(taken),
-        Err(Fault::BadReply(_)) => taken.refuse(),
+        Err(Fault::BadReply(_) | Fault::ReplyRefused(_)) => taken.refuse(),
         Err(_) => drop(taken),
     }
 }

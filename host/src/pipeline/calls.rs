@@ -232,7 +232,8 @@ impl Calls {
                 is_alone || self.is_sequential || faults.iter().all(Fault::blames_client);
             return Err(if is_decisive { faults.swap_remove(0) } else { Fault::Several(faults) });
         }
-        *failure = faults.into_iter().next();
+        // A rule's refusal must not hide a failure that is worth another try.
+        *failure = faults.into_iter().min_by_key(|fault| matches!(fault, Fault::RuleRefused(_)));
         Ok(Merged { status, data: Object::merge(objects), is_complete: failure.is_none() })
     }
 }

@@ -13,6 +13,8 @@ pub struct Figure {
 pub enum Target {
     /// At most this many times the baseline.
     AtMostTimes(f64),
+    /// At least this many times the baseline.
+    AtLeastTimes(f64),
     /// At most this much more than the baseline, in the figure's unit.
     AtMostMore(f64),
     /// Less than this, in the figure's unit.
@@ -53,6 +55,7 @@ impl Figure {
         let baseline = self.baseline.as_ref().map_or(f64::NAN, |(_, value)| *value);
         let (text, met) = match target {
             Target::AtMostTimes(ratio) => (format!("at most {ratio}x"), weir <= baseline * ratio),
+            Target::AtLeastTimes(ratio) => (format!("at least {ratio}x"), weir >= baseline * ratio),
             Target::AtMostMore(extra) => {
                 (format!("at most {extra} {unit} more"), weir <= baseline + extra)
             }

@@ -24,6 +24,12 @@ async fn a_broken_agent_is_an_error_that_names_the_cause() {
             with_agent(json!({"host": "http://ana:hunter2@b"}), none(), none()),
             "amqp:// or amqps://",
         ),
+        (with_agent(none(), json!({"security/cors": {}}), none()), "has no meaning here"),
+        (with_agent(none(), json!({"auth/validator": {}}), none()), "has no meaning here"),
+        (
+            with_agent(none(), json!({"qos/ratelimit/router": {"client_max_rate": 1}}), none()),
+            "an agent has none",
+        ),
         (with_agent(none(), json!({"websocket": {}}), none()), "it goes on an endpoint"),
         (
             with_agent(

@@ -4,10 +4,12 @@ mod backends;
 mod config;
 mod connecting;
 mod consuming;
+mod demo;
 mod faults;
 mod lifecycle;
 mod pipeline;
 mod plugins;
+mod policies;
 
 use std::collections::BTreeMap;
 use std::ops::Range;

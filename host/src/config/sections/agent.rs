@@ -57,10 +57,12 @@ section! {
     pub struct AgentExtra: Namespaces {
         amqp as "async/amqp": Option<AgentAmqp>,
         proxy: Proxy,
-        /// Conditions on the request, its token and the reply.
+        /// Conditions on the message and the reply.
         rules as "validation/cel": Vec<Rule>,
         /// The JSON Schema that the body must fit.
         schema as "validation/json-schema": Option<Located<Json>>,
+        /// A `max_rate` for the whole agent, which replicas share through the store.
+        rate_limit as "qos/ratelimit/router": Option<RouterLimit>,
         /// Plugins, in the order that their delivery and request hooks run.
         plugins as "plugin/wasm": Vec<Attachment>,
     }
@@ -73,6 +75,7 @@ impl AgentExtra {
         extra.proxy.clone_from(&self.proxy);
         extra.rules.clone_from(&self.rules);
         extra.schema.clone_from(&self.schema);
+        extra.rate_limit.clone_from(&self.rate_limit);
         extra.plugins.clone_from(&self.plugins);
         extra
     }

@@ -75,7 +75,7 @@ impl Rules {
     }
 
     pub fn check_request(&self, request: &Request) -> Result<(), Fault> {
-        self.on_request.check(Facts { request, answer: None })
+        self.on_request.check(Facts { request, answer: None }).map_err(Fault::RuleRefused)
     }
 
     pub fn has_reply_rules(&self) -> bool {
@@ -87,12 +87,13 @@ impl Rules {
         if matches!(answer, Answer::Unread { .. }) != (self.reply == ReplyKind::Unread) {
             return Ok(());
         }
-        self.on_reply.check(Facts { request, answer: Some(answer) })
+        self.on_reply.check(Facts { request, answer: Some(answer) }).map_err(Fault::ReplyRefused)
     }
 }
 
 impl Stage {
-    fn check(&self, facts: Facts) -> Result<(), Fault> {
+    /// The error is the index of the rule that refuses.
+    fn check(&self, facts: Facts) -> Result<(), usize> {
         if self.rules.is_empty() {
             return Ok(());
         }
@@ -107,7 +108,7 @@ impl Stage {
                 Err(_) => "cannot be evaluated",
             };
             tracing::debug!("{} {reason}", OneLine(at.path()));
-            return Err(Fault::RuleRefused(index));
+            return Err(index);
         }
         Ok(())
     }

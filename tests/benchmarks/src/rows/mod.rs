@@ -1,5 +1,6 @@
 //! What is measured. A new row is a function in a module here, and a line in [`ROWS`].
 
+mod agent;
 mod broadcast;
 mod broadcast_socket;
 mod features;
@@ -36,6 +37,7 @@ pub const ROWS: &[Row] = &[
     row("access-log", "the cost of the access log", features::access_log),
     row("broadcast", "5,000 WebSocket clients, beside Nchan", broadcast::broadcast),
     row("directed", "a directed message among 10,000 clients against 1,000", broadcast::directed),
+    row("agent", "a full queue to a fast backend, beside a bare consumer", agent::agent),
     row("stream", "peak memory for a 1 GB stream", footprint::stream),
     row("idle", "idle memory", footprint::idle),
     row("workers", "two workers against one", scale::workers),

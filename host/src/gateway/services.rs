@@ -1,5 +1,6 @@
 //! The services that the live config names.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
@@ -9,6 +10,7 @@ use tokio_util::task::TaskTracker;
 use crate::setup::Service;
 use crate::telemetry::Vital;
 
+#[derive(Default)]
 pub struct Services {
     running: Vec<(Arc<dyn Service>, CancellationToken)>,
     stop: CancellationToken,
@@ -22,20 +24,29 @@ impl Services {
 
     /// Starts those that are new and stops those that are gone. The rest carry on.
     pub fn switch_to(&mut self, wanted: Vec<Arc<dyn Service>>) {
+        let identity = |service: &Arc<dyn Service>| Arc::as_ptr(service).addr();
+        let mut to_start: HashSet<_> = wanted.iter().map(identity).collect();
         self.running.retain(|(service, stop)| {
-            let stays = wanted.iter().any(|other| Arc::ptr_eq(service, other));
+            let stays = to_start.remove(&identity(service));
             if !stays {
                 stop.cancel();
             }
             stays
         });
         for service in wanted {
-            if !self.running.iter().any(|(other, _)| Arc::ptr_eq(&service, other)) {
+            if to_start.remove(&identity(&service)) {
                 let stop = self.stop.child_token();
                 self.tasks.spawn(service.clone().run(stop.clone()));
                 self.running.push((service, stop));
             }
         }
+    }
+
+    /// Stops them all, with whatever else shares their token and tracker, and waits for their end.
+    pub async fn stop(&self) {
+        self.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
     }
 
     pub fn vitals(&self) -> Vec<Arc<Vital>> {

@@ -1,13 +1,15 @@
 //! A line for each request. It leaves the query out, since that often holds secrets.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 use http::uri::PathAndQuery;
 use http::{Method, StatusCode};
 
 use crate::config;
-use crate::message::Request;
+use crate::message::{Request, Trace};
+use crate::telemetry::log;
 
 /// nginx's status for a client that hung up.
 const CLIENT_GONE: u16 = 499;
@@ -28,6 +30,7 @@ impl AccessLog {
                 method: request.method.clone(),
                 target: request.target.clone(),
                 client: request.client.as_ref().map(|client| client.ip),
+                trace: request.context.trace.clone(),
                 started: Instant::now(),
                 status: CLIENT_GONE,
             }
@@ -40,6 +43,7 @@ pub struct Entry {
     method: Method,
     target: PathAndQuery,
     client: Option<IpAddr>,
+    trace: Option<Arc<Trace>>,
     started: Instant,
     status: u16,
 }
@@ -52,13 +56,18 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
+        let trace = self.trace.as_deref();
+        let trace_id = trace.map(|trace| trace.trace_id).filter(|id| *id != 0);
         tracing::info!(
-            target: "access",
+            target: log::ACCESS,
             method = self.method.as_str(),
             path = self.target.path(),
             status = self.status,
             micros = self.started.elapsed().as_micros() as u64,
             client = self.client.map(tracing::field::display),
+            request_id = trace.and_then(Trace::request_id),
+            trace_id = trace_id.map(|id| format!("{id:032x}")),
+            "request"
         );
     }
 }

@@ -53,7 +53,7 @@ impl BuiltIn {
     }
 }
 
-fn liveness(health: &Health) -> Response {
+pub fn liveness(health: &Health) -> Response {
     let as_go_prints =
         |time: Timestamp| time.strftime("%Y-%m-%d %H:%M:%S%.f +0000 UTC").to_string();
     let agents: Map<_, _> = (health.vitals().iter().filter(|vital| vital.kind == VitalKind::Agent))
@@ -63,7 +63,7 @@ fn liveness(health: &Health) -> Response {
     Response::json(StatusCode::OK, body.to_string())
 }
 
-fn readiness(health: &Health) -> Response {
+pub fn readiness(health: &Health) -> Response {
     let down: Vec<_> = health
         .vitals()
         .iter()

@@ -2,15 +2,17 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
 /// The kernel caps this at `somaxconn`.
 const BACKLOG: i32 = 1 << 16;
 const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_millis(50);
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
 
 /// Without an address it listens on every interface, IPv6 ones too where the machine has them.
 pub fn listen(ip: Option<IpAddr>, port: u16) -> anyhow::Result<TcpListener> {
@@ -37,17 +39,31 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 
 /// The next connection. While descriptors have run out it waits, and clients queue in the backlog.
 pub async fn accept(listener: &TcpListener) -> (TcpStream, IpAddr) {
-    let mut has_warned = false;
+    static LAST_WARNING: Mutex<Option<Instant>> = Mutex::new(None);
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => return (stream, peer.ip().to_canonical()),
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                if !std::mem::replace(&mut has_warned, true) {
+                if LAST_WARNING.lock().is_none_or(|last| last.elapsed() > BETWEEN_WARNINGS) {
+                    *LAST_WARNING.lock() = Some(Instant::now());
                     tracing::warn!("cannot accept connections for now: {error}");
                 }
                 tokio::time::sleep(PAUSE_WHEN_EXHAUSTED).await;
             }
         }
     }
+}
+
+/// Closes the port, and returns the connections that were queued on it, which a close would reset.
+pub fn close(listener: TcpListener) -> Vec<(TcpStream, IpAddr)> {
+    // The kernel is asked itself, since tokio may not have heard of the latest ones.
+    let Ok(listener) = listener.into_std() else { return Vec::new() };
+    let queued = listener.incoming().take(BACKLOG as usize);
+    let adopt = |stream: std::net::TcpStream| {
+        stream.set_nonblocking(true).ok()?;
+        let peer = stream.peer_addr().ok()?.ip().to_canonical();
+        Some((TcpStream::from_std(stream).ok()?, peer))
+    };
+    queued.map_while(Result::ok).filter_map(adopt).collect()
 }

@@ -22,6 +22,10 @@ impl Health {
         self.vitals.lock().clone()
     }
 
+    pub fn is_ready(&self) -> bool {
+        !self.is_stopping() && self.vitals.lock().iter().all(|vital| vital.is_up())
+    }
+
     pub fn report_stopping(&self) {
         self.is_stopping.store(true, Ordering::Relaxed);
     }

@@ -39,12 +39,13 @@ impl State {
             return;
         }
         let message = OneLine(&message[..message.floor_char_boundary(MAX_LINE_BYTES)]);
+        let request_id = self.scene.request.context.request_id();
         match level {
-            Level::Trace => tracing::trace!(%plugin, "{message}"),
-            Level::Debug => tracing::debug!(%plugin, "{message}"),
-            Level::Info => tracing::info!(%plugin, "{message}"),
-            Level::Warn => tracing::warn!(%plugin, "{message}"),
-            Level::Error => tracing::error!(%plugin, "{message}"),
+            Level::Trace => tracing::trace!(%plugin, request_id, "{message}"),
+            Level::Debug => tracing::debug!(%plugin, request_id, "{message}"),
+            Level::Info => tracing::info!(%plugin, request_id, "{message}"),
+            Level::Warn => tracing::warn!(%plugin, request_id, "{message}"),
+            Level::Error => tracing::error!(%plugin, request_id, "{message}"),
         }
     }
 }
@@ -57,10 +58,14 @@ impl wit::log::Host for State {
 
 impl wit::metrics::Host for State {
     fn add_to_counter(&mut self, name: String, labels: Pairs, amount: u64) {
-        self.grants.metrics.add_to_counter(name, labels, amount);
+        if let Some(metrics) = &self.grants.metrics {
+ metrics.add_to_counter(&name, labels, amount);
+}
     }
 
     fn record_in_histogram(&mut self, name: String, labels: Pairs, value: f64) {
-        self.grants.metrics.record_in_histogram(name, labels, value);
+        if let Some(metrics) = &self.grants.metrics {
+ metrics.record_in_histogram(&name, labels, value);
+}
     }
 }

@@ -1,0 +1,149 @@
+//! The config that is live, and how it takes over from another.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::build::{Build, Draft, Source, off_thread};
+use super::observe::Board;
+use super::services::Services;
+use crate::config::{Config, Problems};
+use crate::http::Server;
+use crate::net;
+use crate::setup::Kept;
+use crate::telemetry::log;
+
+pub struct Gateway {
+    source: Source,
+    server: Arc<Server>,
+    board: Arc<Board>,
+    /// Shares its token and its tracker with the server.
+    services: Services,
+    observers: Services,
+    kept: Kept,
+    fixed: Fixed,
+    shutdown_delay: Duration,
+    max_shutdown_wait_time: Duration,
+    live_files: Vec<PathBuf>,
+    /// Those of the last reload, if it failed. Mending one of them may be all that it needs.
+    refused_files: Vec<PathBuf>,
+}
+
+/// The settings that only a restart changes.
+struct Fixed {
+    port: u16,
+    listen_ip: Option<IpAddr>,
+    workers: Option<usize>,
+}
+
+impl Gateway {
+    pub async fn start(source: Source, draft: Draft) -> anyhow::Result<Self> {
+        let build = draft.build().await?;
+        log_problems(&build.warnings);
+        let Config { port, listen_ip, workers, .. } = build.config;
+        // Bound first, so that an agent takes no message in a gateway that cannot start.
+        let listener = net::listen(listen_ip, port)?;
+        build.observers.open_ports()?;
+
+        let (stop, tasks) = (CancellationToken::new(), TaskTracker::new());
+        let mut gateway = Self {
+            source,
+            server: Server::new(build.site.clone()),
+            board: build.observers.board.clone(),
+            services: Services::new(stop.clone(), tasks.clone()),
+            observers: Services::default(),
+            kept: Kept::default(),
+            fixed: Fixed { port, listen_ip, workers },
+            shutdown_delay: Duration::ZERO,
+            max_shutdown_wait_time: Duration::ZERO,
+            live_files: Vec::new(),
+            refused_files: Vec::new(),
+        };
+        gateway.commit(build);
+        gateway.services.wait_for_required().await.map_err(anyhow::Error::msg)?;
+
+        tracing::info!(target: log::ANNOUNCEMENT, "listening on {}", listener.local_addr()?);
+        tasks.spawn(gateway.server.clone().serve(listener, stop));
+        Ok(gateway)
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = PathBuf> {
+        self.live_files.iter().chain(&self.refused_files).cloned()
+    }
+
+    /// Nothing changes unless the whole new config is valid.
+    pub async fn reload(&mut self) {
+        let (source, kept) = (self.source.clone(), self.kept.clone());
+        let build;
+        (build, self.refused_files) = off_thread(move || match source.read(true, kept) {
+            Ok(draft) => draft.attempt(),
+            Err(problems) => (Err(problems), Vec::new()),
+        })
+        .await;
+
+        let build = build.inspect_err(log_problems).ok().filter(|build| {
+            build.observers.open_ports().inspect_err(|error| tracing::error!("{error:#}")).is_ok()
+        });
+        self.board.count_reload(build.is_some());
+        let Some(build) = build else {
+            return tracing::error!("the reload failed; the old config stays");
+        };
+        log::configure(&build.config.extra_config.logging, self.source.overrides.debug);
+        log_problems(&build.warnings);
+        self.fixed.warn_of_changes(&build.config);
+        self.commit(build);
+        tracing::info!("reloaded {}", self.source.path.display());
+    }
+
+    fn commit(&mut self, build: Build) {
+        let Build { config, site, built, observers, .. } = build;
+        built.on_commit.into_iter().for_each(|action| action());
+        self.services.switch_to(built.services);
+        self.board.health.watch(self.services.vitals());
+        self.server.switch_to(site);
+
+        self.board.registry.store(Arc::new(built.metrics));
+        self.board.facts.lock().name = config.name;
+        self.observers.switch_to(observers.services);
+
+        (self.kept, self.live_files) = (built.kept, built.files);
+        self.shutdown_delay = config.shutdown_delay;
+        self.max_shutdown_wait_time = config.max_shutdown_wait_time;
+    }
+
+    pub async fn shut_down(&self) {
+        let deadline = Instant::now() + self.max_shutdown_wait_time;
+        self.board.health.report_stopping();
+        tracing::info!("shutting down");
+        // Load balancers need a while to see that readiness is off, and send requests until then.
+        sleep(self.shutdown_delay).await;
+        if timeout_at(deadline, self.services.stop()).await.is_err() {
+            tracing::warn!("max_shutdown_wait_time has passed; work in flight is cut off");
+        }
+        let _out_of_time = timeout_at(deadline, self.observers.stop()).await;
+    }
+}
+
+impl Fixed {
+    fn warn_of_changes(&self, config: &Config) {
+        let keys = [
+            ("port", config.port != self.port),
+            ("listen_ip", config.listen_ip != self.listen_ip),
+            ("workers", config.workers != self.workers),
+        ];
+        for (key, _) in keys.into_iter().filter(|(_, has_changed)| *has_changed) {
+            tracing::warn!("`{key}` has changed, which takes a restart; the old value stays");
+        }
+    }
+}
+
+fn log_problems(problems: &Problems) {
+    for (is_error, line) in problems.lines() {
+        if is_error { tracing::error!("{line}") } else { tracing::warn!("{line}") }
+    }
+}

@@ -1,0 +1,117 @@
+//! The status page: one document with no script, which names no host and no setting.
+
+mod history;
+mod plot;
+mod tables;
+mod view;
+mod words;
+
+use jiff::Timestamp;
+
+use super::Board;
+use crate::telemetry::{Kind, Registry, process};
+pub use history::{History, Sampler};
+use history::{RECENT_STEPS, STEP, STEPS, Sample};
+use plot::Plot;
+use view::View;
+use words::{age, amount, badge, escape, time};
+
+const STYLE: &str = include_str!("style.css");
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+pub fn page(board: &Board, query: &str) -> String {
+    let (view, registry) = (View::parse(query), board.registry.load_full());
+    let history = board.history.lock();
+    let [routes, backends, plugins] = tables::calls(&registry, &history, &view);
+    let [sockets, agents] =
+        [Kind::Socket, Kind::Agent].map(|kind| tables::parts(&registry, &board.health, kind, &view));
+    let sections =
+        [("Routes", routes), ("Backends", backends), ("Sockets", sockets), ("Agents", agents), ("Plugins", plugins)];
+    let present = sections.iter().filter(|(_, table)| !table.is_empty());
+    let contents: String = present.clone().map(|(title, _)| format!(r##"<a href="#{title}">{title}</a>"##)).collect();
+    let mut tables: String = present.map(|(_, table)| &**table).collect();
+    if tables.is_empty() {
+        tables = r#"<p class="card empty">Nothing matches.</p>"#.into();
+    }
+
+    let name = escape(board.facts.lock().name.as_deref().unwrap_or("Weir"));
+    let (refresh, stays_live, switch) = match view.is_live {
+        true => (r#"<meta http-equiv="refresh" content="2">"#, r#"<input type="hidden" name="live">"#, "Pause"),
+        false => ("", "", "Follow live"),
+    };
+    format!(
+        r#"<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width,initial-scale=1">
+{refresh}<title>{name}: status</title><link rel="icon" href="data:,"><style>{STYLE}</style></head><body>
+<header><h1>{name}</h1>{state}<p>{facts}</p><a class="button" href="{switched}">{switch}</a></header>
+<main>{alerts}<div class="charts">{charts}</div>
+<nav>{contents}<form><input type="search" name="q" value="{filter}" placeholder="Filter by name" aria-label="Filter by name">
+<input type="hidden" name="sort" value="{order}">{stays_live}</form></nav>
+{tables}</main>
+<footer>Figures cover the last {recent} and plots the last {plotted}, as of {now}. Times are estimated from buckets. <a href="metrics">Metrics</a></footer>
+</body></html>
+"#,
+        state = state(board),
+        facts = facts(board),
+        switched = View { is_live: !view.is_live, ..view.clone() }.link(),
+        alerts = alerts(board, &registry),
+        charts = charts(&history),
+        filter = escape(&view.filter),
+        order = view.order.word(),
+        recent = span(RECENT_STEPS),
+        plotted = span(STEPS),
+        now = Timestamp::now().strftime("%H:%M:%S UTC"),
+    )
+}
+
+fn span(steps: usize) -> String {
+    age(STEP.as_secs() as i64 * steps as i64)
+}
+
+fn state(board: &Board) -> String {
+    match (board.health.is_stopping(), board.health.is_ready()) {
+        (true, _) => badge("fair", "stopping"),
+        (_, true) => badge("good", "ready"),
+        (_, false) => badge("bad", "not ready"),
+    }
+}
+
+fn facts(board: &Board) -> String {
+    let up = age(Timestamp::now().as_second() - board.started.as_second());
+    let memory = process::resident_bytes().map(|bytes| format!(" · {:.0} MB", bytes / 1e6));
+    let reloads = board.facts.lock().reloads;
+    format!("Weir {VERSION} · up {up}{} · reloads: {reloads}", memory.unwrap_or_default())
+}
+
+/// What is wrong, whatever the filter hides. A reload's errors stay in the log, as they quote the config.
+fn alerts(board: &Board, registry: &Registry) -> String {
+    let tripped = registry.breakers().filter(|(_, state)| *state != "closed").count();
+    let down = board.health.vitals().iter().filter(|vital| !vital.is_up()).count();
+    let stale = "The last reload failed, so the config before it still runs. The log says why.";
+    [
+        board.facts.lock().is_stale.then(|| stale.into()),
+        (tripped > 0).then(|| format!("Circuit breakers that are not closed: {tripped}")),
+        (down > 0).then(|| format!("Sockets and agents that are down: {down}")),
+    ]
+    .into_iter()
+    .flatten()
+    .map(|text: String| format!(r#"<p class="alert">{text}</p>"#))
+    .collect()
+}
+
+fn charts(history: &History) -> String {
+    let chart = |Plot { svg, top }: Plot, keys: [(&str, &str, String); 2]| {
+        let keys = keys.map(|(class, name, value)| {
+            format!(r#"<div><span class="key {class}">{name}</span><strong>{value}</strong></div>"#)
+        });
+        format!(
+            r#"<figure class="card"><figcaption>{}</figcaption><p>{top}</p>{svg}<p><span>{} ago</span><span>now</span></p></figure>"#,
+            keys.concat(),
+            span(STEPS),
+        )
+    };
+    let now = Sample::recent(&history.total);
+    let rates = [("rate", "Requests a second", amount(now.rate)), ("failures", "Failing", tables::failing(now))];
+    let times = [("median", "Median", time(now.median)), ("p99", "99th percentile", time(now.p99))];
+    chart(plot::rate(&history.total), rates) + &chart(plot::latency(&history.total), times)
+}

@@ -1,0 +1,76 @@
+//! Notices when a file that the config needs has changed.
+//!
+//! It asks after each path a few times a second. Unlike a subscription to the file, that follows a
+//! save by rename, a swapped symlink, a file that is yet to come, and any file system.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+const INTERVAL: Duration = Duration::from_millis(150);
+
+type Stamps = BTreeMap<PathBuf, Option<Stamp>>;
+
+#[derive(Clone, Copy, PartialEq)]
+struct Stamp {
+    file: (u64, u64),
+    size: u64,
+    /// Of the last change, which unlike the modification time no tool can set back.
+    changed: SystemTime,
+}
+
+impl Stamp {
+    fn of(path: &Path) -> Option<Self> {
+        let it = path.metadata().ok()?;
+        let since_1970 = Duration::new(it.ctime().try_into().ok()?, it.ctime_nsec() as u32);
+        let changed = SystemTime::UNIX_EPOCH + since_1970;
+        Some(Self { file: (it.dev(), it.ino()), size: it.size(), changed })
+    }
+}
+
+#[derive(Default)]
+pub struct Watcher {
+    /// How each file was before it was last read.
+    read: Stamps,
+}
+
+impl Watcher {
+    /// Follows these files and no others. They were read some time after `since`.
+    pub fn follow(&mut self, files: impl IntoIterator<Item = PathBuf>, since: SystemTime) {
+        let stamped = files.into_iter().map(|path| {
+            // A new file that changed meanwhile may have been read too early, so it counts as unread.
+            let first = || Stamp::of(&path).filter(|stamp| stamp.changed < since);
+            let stamp = self.read.get(&path).copied().unwrap_or_else(first);
+            (path, stamp)
+        });
+        self.read = stamped.collect();
+    }
+
+    /// To be called just before the files are read again.
+    pub async fn mark_read(&mut self) {
+        self.read = self.look().await;
+    }
+
+    /// Waits for a change, and then until the files have stopped changing.
+    pub async fn changed(&self) {
+        let mut before = self.read.clone();
+        loop {
+            tokio::time::sleep(INTERVAL).await;
+            let now = self.look().await;
+            if now == before && now != self.read {
+                return;
+            }
+            before = now;
+        }
+    }
+
+    async fn look(&self) -> Stamps {
+        let mut stamps = self.read.clone();
+        let looking = tokio::task::spawn_blocking(move || {
+            stamps.iter_mut().for_each(|(path, stamp)| *stamp = Stamp::of(path));
+            stamps
+        });
+        looking.await.unwrap_or_else(|_| self.read.clone())
+    }
+}

@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Located, Problems};
-use crate::telemetry::{Registry, Vital};
+use crate::telemetry::{Meter, Probe, Registry, Subject, Vital};
 
 /// Something that runs beside requests for as long as the config names it.
 pub trait Service: Send + Sync {
@@ -131,6 +131,13 @@ impl Setup {
         let state = existing.or_else(|| make(self).map(Arc::new))?;
         self.built.kept.0.insert(key, Arc::new((settings.clone(), state.clone())));
         Some(state)
+    }
+
+    /// `None` if the config wants no telemetry of this subject. Its counts carry on over a reload.
+    pub fn probe(&mut self, subject: Subject) -> Option<Box<Probe>> {
+        let is_measured = self.built.metrics.measures(&subject);
+        let meter = is_measured.then(|| self.keep(&format!("{subject:?}"), &(), Meter::default));
+        self.built.metrics.probe(subject, meter)
     }
 
     /// Runs a service while this config is live. One that was [kept](Self::keep) carries on undisturbed.

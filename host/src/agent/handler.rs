@@ -9,10 +9,11 @@ use super::message::{Message, OWN_HEADERS};
 use super::pauses::pause_after;
 use super::workers::Pace;
 use crate::config::{self, AgentAmqp};
-use crate::message::{Context, Disposition, Fault, Request, Response};
+use crate::message::{Context, Delivery, Disposition, Fault, Request, Response};
 use crate::pipeline::{Blueprint, Merged, Outcome, Pipeline, Render, Selection, Workshop};
 use crate::plugin::{Hook, Place};
 use crate::telemetry::log::OneLine;
+use crate::telemetry::{Ending, Probe, Propagation, Subject};
 
 pub enum Verdict {
     Ack,
@@ -45,6 +46,8 @@ pub struct Handler {
     label: String,
     pipeline: Pipeline,
     backend_names: Arc<[String]>,
+    propagation: Option<Propagation>,
+    probe: Option<Box<Probe>>,
 }
 
 impl Handler {
@@ -78,6 +81,8 @@ impl Handler {
             label: label.to_owned(),
             pipeline: Pipeline::new(&blueprint, workshop),
             backend_names: agent.backend.iter().filter_map(name).collect(),
+            propagation: workshop.setup.built.metrics.propagation(),
+            probe: workshop.setup.probe(Subject::Agent(agent.name.to_string())),
         }
     }
 
@@ -111,7 +116,30 @@ impl Handler {
     }
 
     async fn deliver(&self, message: &Message, attempt: u32) -> Result<(), Failure> {
-        let (mut delivery, mut context) = (message.to_delivery(attempt), Context::default());
+        let (delivery, mut context) = (message.to_delivery(attempt), Context::default());
+        if let Some(propagation) = &self.propagation {
+            let header = |(name, text): &(String, String)| name.parse().ok().zip(text.parse().ok());
+            context.trace =
+                propagation.receive(&mut delivery.headers.iter().filter_map(header).collect());
+        }
+        let mut watch = self.probe.as_ref().map(|probe| probe.begin(&context));
+        if let Some(watch) = &mut watch {
+            watch.enclose(&mut context);
+            watch.attribute("messaging.rabbitmq.destination.routing_key", &delivery.routing_key);
+        }
+        let result = self.run(message, delivery, context).await;
+        if let Some(watch) = watch {
+            watch.end(if result.is_ok() { Ending::OK } else { Ending::ERROR });
+        }
+        result
+    }
+
+    async fn run(
+        &self,
+        message: &Message,
+        mut delivery: Delivery,
+        mut context: Context,
+    ) -> Result<(), Failure> {
         let plugins = &self.pipeline.entrance().plugins;
         let disposition =
             plugins.on_delivery(&mut delivery, &mut context, &self.backend_names).await?;

@@ -62,11 +62,14 @@ impl ConfigArgs {
 struct RunArgs {
     #[command(flatten)]
     config: ConfigArgs,
+    /// Reloads when the config, or a plugin, certificate or other file that it names, changes
+    #[arg(short, long)]
+    watch: bool,
 }
 
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
-        Command::Run(args) => gateway::run(args.config.source()),
+        Command::Run(args) => gateway::run(args.config.source(), args.watch),
         Command::Check(args) => check::check(&args),
         Command::Routes(args) => routes::print(&args),
         Command::Plugin(command) => plugin::run(command),

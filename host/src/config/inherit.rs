@@ -25,6 +25,7 @@ const ENDPOINT_METHODS: [Method; 7] = [
 pub fn complete(config: &mut Config, problems: &mut Problems) {
     check_root(config, problems);
     replace_zeroes(config);
+    super::complete_operations(config, problems);
     let mut endpoints = std::mem::take(&mut config.endpoints);
     for endpoint in &mut endpoints {
         complete_endpoint(endpoint, config, problems);

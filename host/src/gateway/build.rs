@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::observe::Observers;
 use crate::config::{self, Config, Overrides, Problems};
 use crate::http::{Routes, Site};
 use crate::pipeline::Workshop;
@@ -29,7 +30,7 @@ pub struct Draft {
 pub struct Build {
     pub config: Config,
     pub site: Arc<Site>,
-    pub health: Arc<Health>,
+    pub(super) observers: Observers,
     pub built: Built,
     pub warnings: Problems,
 }
@@ -45,16 +46,16 @@ impl Source {
 }
 
 impl Draft {
-    /// Compiling plugins takes long, so the work is done off the threads that serve traffic.
     pub async fn build(self) -> Result<Build, Problems> {
-        let built = tokio::task::spawn_blocking(|| self.build_now()).await;
-        built.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+        off_thread(|| self.attempt().0).await
     }
 
-    fn build_now(self) -> Result<Build, Problems> {
+    /// Blocks. A config that is refused comes with the files that it names.
+    pub(super) fn attempt(self) -> (Result<Build, Problems>, Vec<PathBuf>) {
         let Self { config, mut setup } = self;
         let health = setup.keep("", &(), Health::default);
         let shared = Shared::new(&config, &mut setup);
+        let observers = Observers::new(&config, &shared, &health, &mut setup);
         let mut plugins = Catalog::load(&config, &shared, &mut setup);
         let mut workshop =
             Workshop { config: &config, shared: &shared, plugins: &mut plugins, setup: &mut setup };
@@ -75,10 +76,17 @@ impl Draft {
         plugins.finish(&mut setup);
 
         if setup.problems.has_errors() {
-            return Err(setup.problems);
+            return (Err(setup.problems), setup.built.files);
         }
-        Ok(Build { config, site, health, built: setup.built, warnings: setup.problems })
+        let (built, warnings) = (setup.built, setup.problems);
+        (Ok(Build { config, site, observers, built, warnings }), Vec::new())
     }
+}
+
+/// Reading a large config and compiling plugins take too long for the threads that serve traffic.
+pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let done = tokio::task::spawn_blocking(work).await;
+    done.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }
 
 /// For commands that only look at a config.

@@ -46,7 +46,11 @@ fn runtime_for(config: &Config) -> std::io::Result<runtime::Runtime> {
     }
 }
 
-async fn serve(source: Source, draft: Draft, watches_since: Option<SystemTime>) -> anyhow::Result<()> {
+async fn serve(
+    source: Source,
+    draft: Draft,
+    watches_since: Option<SystemTime>,
+) -> anyhow::Result<()> {
     let mut hang_up = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

@@ -15,7 +15,9 @@ mod routes;
 mod server;
 mod site;
 mod upgrade;
+mod witness;
 
+pub use built_in::{liveness, readiness};
 pub use routes::Routes;
 pub use server::Server;
 pub use site::Site;

@@ -14,7 +14,7 @@ use crate::message::{Params, Request, Response};
 use crate::pipeline::{Blueprint, Workshop};
 use crate::plugin::Place;
 use crate::policy::Cors;
-use crate::telemetry::Health;
+use crate::telemetry::{Health, Probe, Subject};
 
 pub struct Route {
     /// Such as `GET /users/{id}`.
@@ -22,6 +22,7 @@ pub struct Route {
     pub target: Target,
     /// Replaces the root's.
     pub cors: Option<Box<Cors>>,
+    pub probe: Option<Box<Probe>>,
 }
 
 pub enum Target {
@@ -43,8 +44,12 @@ impl Routes {
         let at = &config.extra_config.router.at;
         for (method, path, built_in) in BuiltIn::all(config, health) {
             if let Some(pattern) = problems.check(at, Pattern::parse(path)) {
-                let route =
-                    Route { name: path.to_owned(), target: Target::BuiltIn(built_in), cors: None };
+                let route = Route {
+                    name: path.to_owned(),
+                    target: Target::BuiltIn(built_in),
+                    cors: None,
+                    probe: None,
+                };
                 routes.insert(method, pattern, route, at, problems);
             }
         }
@@ -95,11 +100,13 @@ impl Routes {
         };
         let cors = (endpoint.extra_config.cors.as_ref())
             .map(|cors| Box::new(Cors::new(cors, &mut workshop.setup.problems)));
+        let subject = Subject::Route { path: path.value.clone(), method: method.to_string() };
+        let probe = workshop.setup.probe(subject);
         if let Some(target) = make(&blueprint, workshop) {
             self.insert(
                 Some(method.clone()),
                 pattern,
-                Route { name, target, cors },
+                Route { name, target, cors, probe },
                 &path.at,
                 &mut workshop.setup.problems,
             );

@@ -9,12 +9,12 @@ use http_body::Body as _;
 use hyper::body::Incoming;
 use tokio::time::Instant;
 
-use super::access_log::AccessLog;
 use super::errors::Errors;
 use super::perimeter::{Perimeter, Stamps};
 use super::proxies::{Proxies, Remote};
-use super::routes::{Routes, Target};
+use super::routes::{Route, Routes, Target};
 use super::server::Terms;
+use super::witness::Witness;
 use super::{TakeOver, Upgrader};
 use crate::message::{Body, Fault, Request, Response, Side, StreamLimits, headers, url};
 use crate::pipeline::Workshop;
@@ -29,7 +29,7 @@ pub struct Site {
     pub(super) errors: Errors,
     proxies: Proxies,
     perimeter: Option<Perimeter>,
-    access_log: AccessLog,
+    witness: Witness,
     version: HeaderValue,
     limits: Limits,
     body_limits: StreamLimits,
@@ -55,7 +55,7 @@ impl Site {
             terms: Terms::new(config, workshop.setup),
             errors: Errors::new(config),
             proxies: Proxies::new(router),
-            access_log: AccessLog::new(router),
+            witness: Witness::new(config, workshop.setup),
             version: HeaderValue::from_static(if router.hide_version_header {
                 "Version undefined"
             } else {
@@ -80,11 +80,15 @@ impl Site {
     ) -> (Response, Option<TakeOver>) {
         let (mut request, mut wire) = self.receive(incoming, remote);
         let is_head = request.method == Method::HEAD;
-        let entry = self.access_log.begin(&request);
+        let route = self.routes.find(&request).map(|(route, params)| {
+            request.params = params;
+            route
+        });
+        let record = self.witness.begin(&mut request, route);
 
         let mut stamps = Stamps::default();
         let mut response = self
-            .answer(&mut request, &mut wire, &mut stamps)
+            .answer(&mut request, route, &mut wire, &mut stamps)
             .await
             .unwrap_or_else(|fault| self.errors.response(&fault));
         stamps.apply(&mut response);
@@ -92,9 +96,7 @@ impl Site {
         if is_head {
             leave_out_body(&mut response);
         }
-        if let Some(entry) = entry {
-            entry.finish(response.status);
-        }
+        record.finish(&request, &mut response);
         (response, wire.take_over)
     }
 
@@ -131,13 +133,12 @@ impl Site {
     async fn answer<'a>(
         &'a self,
         request: &mut Request,
+        route: Option<&'a Route>,
         wire: &mut Wire,
         stamps: &mut Stamps<'a>,
     ) -> Result<Response, Fault> {
-        let found = self.routes.find(request);
         if let Some(perimeter) = &self.perimeter
-            && let Some(answer) =
-                perimeter.admit(request, found.as_ref().map(|it| it.0), &self.routes, stamps)?
+            && let Some(answer) = perimeter.admit(request, route, &self.routes, stamps)?
         {
             return Ok(answer);
         }
@@ -147,10 +148,9 @@ impl Site {
         if url::has_dot_segment(request.path()) {
             return Err(Fault::bad_request("a path cannot have a `.` or `..` segment"));
         }
-        let Some((route, params)) = found else {
+        let Some(route) = route else {
             return Ok(self.routes.answer_unmatched(request, &self.errors));
         };
-        request.params = params;
         if let Some(body) = wire.body.take() {
             let deadline =
                 (!self.read_timeout.is_zero()).then(|| Instant::now() + self.read_timeout);

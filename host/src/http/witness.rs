@@ -49,7 +49,9 @@ impl Witness {
 
 impl Record<'_> {
     pub fn finish(self, request: &Request, response: &mut Response) {
-        if let Some((name, id)) = request.context.trace.as_ref().and_then(|it| it.request_id.as_ref()) {
+        if let Some((name, id)) =
+            request.context.trace.as_ref().and_then(|it| it.request_id.as_ref())
+        {
             response.headers.insert(name, id.clone());
         }
         if let Some(watch) = self.watch {

@@ -4,20 +4,35 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::Trace;
+
 type Entries = Vec<(String, Vec<u8>)>;
 
 /// Clones share their entries, once there are any or [`share`](Self::share) was called.
 #[derive(Clone, Default)]
-pub struct Context(Option<Arc<Mutex<Entries>>>);
+pub struct Context {
+    entries: Option<Arc<Mutex<Entries>>>,
+    /// Set if the config asks for traces or request ids.
+    pub trace: Option<Arc<Trace>>,
+}
 
 impl Context {
+    pub fn request_id(&self) -> Option<&str> {
+        self.trace.as_ref()?.request_id()
+    }
+
     /// Makes later clones write to the same entries as this one.
     pub fn share(&mut self) -> &Mutex<Entries> {
-        self.0.get_or_insert_default()
+        self.entries.get_or_insert_default()
     }
 
     pub fn get(&self, key: &str) -> Option<Vec<u8>> {
-        self.0.as_ref()?.lock().iter().find(|(name, _)| name == key).map(|(_, value)| value.clone())
+        self.entries
+            .as_ref()?
+            .lock()
+            .iter()
+            .find(|(name, _)| name == key)
+            .map(|(_, value)| value.clone())
     }
 
     pub fn set(&mut self, key: String, value: Option<Vec<u8>>) {
@@ -27,12 +42,12 @@ impl Context {
     }
 
     pub fn entries(&self) -> Entries {
-        self.0.as_ref().map(|entries| entries.lock().clone()).unwrap_or_default()
+        self.entries.as_ref().map(|entries| entries.lock().clone()).unwrap_or_default()
     }
 
     /// The length of each key with its value, for the keys that `counts` accepts.
     pub fn sizes(&self, counts: impl Fn(&str) -> bool) -> Vec<usize> {
-        let Some(entries) = &self.0 else { return Vec::new() };
+        let Some(entries) = &self.entries else { return Vec::new() };
         entries
             .lock()
             .iter()

@@ -11,6 +11,7 @@ mod receipt;
 mod request;
 mod response;
 mod stream;
+mod trace;
 pub mod url;
 
 pub use body::Body;
@@ -22,3 +23,4 @@ pub use receipt::{Receipt, Receipts};
 pub use request::{Client, Handshake, Params, Request};
 pub use response::Response;
 pub use stream::StreamLimits;
+pub use trace::Trace;

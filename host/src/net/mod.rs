@@ -6,5 +6,5 @@ mod stream;
 pub mod tls;
 
 pub use dial::{Dialer, Origin};
-pub use listen::{accept, listen};
+pub use listen::{accept, close, listen};
 pub use stream::Stream;

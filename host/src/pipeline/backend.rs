@@ -21,6 +21,7 @@ use crate::message::{Body, Fault, Request, Response};
 use crate::plugin::{Chain, Place};
 use crate::policy::{Answer, BackendLimit, Rules};
 use crate::telemetry::log::OneLine;
+use crate::telemetry::{Probe, Subject, Watch};
 use crate::upstream::{Balancer, Breaker, Host, Redirects};
 
 /// Concurrent calls get this share of the timeout.
@@ -57,6 +58,7 @@ pub struct Backend {
     redirects: Redirects,
     decoder: Decoder,
     concurrent_calls: usize,
+    probe: Option<Box<Probe>>,
 }
 
 impl Backend {
@@ -70,11 +72,9 @@ impl Backend {
     ) -> Self {
         let Workshop { shared, setup, .. } = workshop;
         let extra = &settings.extra_config;
-        let label = format!(
-            "{} backend {}",
-            blueprint.name,
-            settings.name.clone().unwrap_or(index.to_string())
-        );
+        let name = settings.name.clone().unwrap_or(index.to_string());
+        let label = format!("{} backend {name}", blueprint.name);
+        let subject = Subject::Backend { route: blueprint.name.into(), name };
         let method = settings.method.clone().unwrap_or_default();
 
         let scope = TemplateScope::of(blueprint, earlier_steps);
@@ -104,6 +104,10 @@ impl Backend {
                 Breaker::new(breaker, &label)
             })
         });
+        if let Some(breaker) = breaker.clone() {
+            setup.built.metrics.register_breaker(subject.clone(), move || breaker.state().as_str());
+        }
+        let probe = setup.probe(subject);
         let limit =
             extra.rate_limit.as_ref().and_then(|it| BackendLimit::new(it, &label, shared, setup));
 
@@ -135,6 +139,7 @@ impl Backend {
             },
             method,
             label,
+            probe,
         }
     }
 
@@ -191,15 +196,24 @@ impl Backend {
         reader: &R,
     ) -> Result<R::Output, Fault> {
         let method = if request.edits.method { &request.method } else { method };
+        let watch = self.probe.as_ref().map(|probe| probe.begin_call(request, method));
         let result = match body.as_whole() {
             Some(body) if self.concurrent_calls > 1 && method.is_safe() && self.amqp.is_none() => {
-                Box::pin(self.race(request, method, body, deadline, reader)).await
+                Box::pin(self.race(request, method, body, deadline, reader, watch.as_ref())).await
             }
-            _ => self.attempt(request, method, body, deadline, reader).await,
+            _ => self.attempt(request, method, body, deadline, reader, watch.as_ref()).await,
         };
+        if let Some(watch) = watch {
+            watch.end_call(result.as_ref().err());
+        }
         match &result {
             Err(fault) if fault.blames_backend() => {
-                tracing::warn!("{}: {}", self.label, OneLine(fault))
+                tracing::warn!(
+                    request_id = request.context.request_id(),
+                    "{}: {}",
+                    self.label,
+                    OneLine(fault)
+                )
             }
             Err(fault) => tracing::debug!("{}: {}", self.label, OneLine(fault)),
             Ok(_) => {}
@@ -215,9 +229,11 @@ impl Backend {
         body: &Bytes,
         deadline: Instant,
         reader: &R,
+        watch: Option<&Watch<'_>>,
     ) -> Result<R::Output, Fault> {
         let deadline = deadline.min(Instant::now() + request.timeout.mul_f64(CONCURRENT_BUDGET));
-        let attempt = |_| self.attempt(request, method, body.clone().into(), deadline, reader);
+        let attempt =
+            |_| self.attempt(request, method, body.clone().into(), deadline, reader, watch);
         let mut attempts: FuturesUnordered<_> = (0..self.concurrent_calls).map(attempt).collect();
         let mut best = Err(Fault::Timeout);
         while let Some(result) = attempts.next().await {
@@ -238,9 +254,11 @@ impl Backend {
         body: Body,
         deadline: Instant,
         reader: &R,
+        watch: Option<&Watch<'_>>,
     ) -> Result<R::Output, Fault> {
         let mut outgoing = self.forwarding.outgoing(request, &self.template)?;
         (outgoing.method, outgoing.body) = (method.clone(), body);
+        watch.inspect(|watch| watch.send(&mut outgoing));
 
         // Plugins come before the breaker: one that answers by itself needs no backend.
         let mut answered = None;
@@ -292,6 +310,7 @@ impl Backend {
                 }
             };
             status = Some(response.status);
+            watch.inspect(|watch| watch.answered(response.status));
             // Before decoding, so that a plugin can repair or translate what the backend sent.
             if self.has_plugins() {
                 Box::pin(self.plugins.on_response(&mut outgoing, &mut response, Err)).await?;

@@ -167,7 +167,7 @@ impl Entry {
             setup
                 .problems
                 .check(config.map_or(&self.settings.at, |config| &config.at), pool)
-                .map(Arc::new)
+                .map(|pool| Arc::new(pool.observed(setup)))
         };
         self.pools.entry(json).or_insert_with_key(configure).clone()
     }
@@ -179,6 +179,7 @@ fn grants(
     shared: &Shared,
     setup: &mut Setup,
 ) -> Arc<Grants> {
+    let metrics = setup.keep(name, &(), PluginMetrics::default);
     let origin = |host: &config::Host| {
         let origin = match host.scheme.as_str() {
             scheme @ ("http" | "https") if host.is_plain() => {
@@ -193,7 +194,7 @@ fn grants(
         allowed_origins: settings.allow_hosts.iter().filter_map(origin).collect(),
         limits: settings.limits.clone(),
         store: shared.store.key_value(name, settings.limits.store.0, setup),
-        metrics: setup.keep(name, &(), PluginMetrics::default),
+        metrics: setup.built.metrics.register_plugin(name, metrics),
         shared: shared.clone(),
     })
 }

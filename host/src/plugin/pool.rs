@@ -13,8 +13,10 @@ use super::limits::wall_time;
 use super::runtime::Compiled;
 use super::scene::{Decision, Scene};
 use crate::config::OnError;
-use crate::message::Fault;
+use crate::message::{Fault, Trace};
+use crate::setup::Setup;
 use crate::telemetry::log::OneLine;
+use crate::telemetry::{Ending, Probe, Subject};
 
 /// Calls rarely overlap unless they wait, so a burst's worth of instances is not kept.
 const MAX_IDLE: usize = 64;
@@ -27,6 +29,7 @@ pub struct Pool {
     #[expect(clippy::vec_box, reason = "an instance moves in and out on every call")]
     idle: Mutex<Vec<Box<Instance>>>,
     places: Semaphore,
+    probes: Vec<(Hook, Box<Probe>)>,
 }
 
 impl Pool {
@@ -46,7 +49,17 @@ impl Pool {
             on_error,
             idle: Mutex::new(vec![Box::new(first)]),
             places,
+            probes: Vec::new(),
         })
+    }
+
+    /// Measures and traces its calls, if the config asks for that.
+    pub fn observed(mut self, setup: &mut Setup) -> Self {
+        for hook in self.compiled.hooks().filter(|hook| *hook != Hook::Configure) {
+            let subject = Subject::Plugin { name: self.grants.name.to_string(), hook: hook.name() };
+            self.probes.extend(setup.probe(subject).map(|probe| (hook, probe)));
+        }
+        self
     }
 
     pub fn name(&self) -> &Arc<str> {
@@ -68,7 +81,10 @@ impl Pool {
         let started = Instant::now();
         let (mut instance, _place) = match self.lend(started).await {
             Ok(lent) => lent,
-            Err(failure) => return self.handle(hook, &failure, None),
+            Err(failure) => {
+                self.record(hook, Some(&failure), started, None);
+                return self.handle(hook, &failure, None);
+            }
         };
         exchange(instance.scene());
         let saved = (self.on_error == OnError::Skip).then(|| instance.scene().save());
@@ -82,6 +98,7 @@ impl Pool {
                 self.handle(hook, failure, scene.abandon())
             }
         };
+        self.record(hook, result.as_ref().err(), started, scene.request.context.trace.as_deref());
         exchange(scene);
 
         if !matches!(result, Err(Failure::Trapped(_))) && instance.is_worth_keeping() {
@@ -91,6 +108,24 @@ impl Pool {
             }
         }
         outcome
+    }
+
+    fn record(
+        &self,
+        hook: Hook,
+        failure: Option<&Failure>,
+        started: Instant,
+        trace: Option<&Trace>,
+    ) {
+        let Some((_, probe)) = self.probes.iter().find(|(of, _)| *of == hook) else { return };
+        let ending = failure.map_or(Ending::OK, |failure| match failure {
+            Failure::Returned(_) => Ending::ERROR,
+            Failure::Trapped(_) => Ending::TRAP,
+        });
+        // A socket's messages would make its handshake's trace endless.
+        let has_span =
+            matches!(hook, Hook::Request | Hook::Response | Hook::SocketOpen | Hook::Delivery);
+        probe.record(ending, started.elapsed(), trace.filter(|_| has_span));
     }
 
     async fn lend(

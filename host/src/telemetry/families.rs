@@ -76,7 +76,8 @@ impl fmt::Display for Families {
             writeln!(out, "# HELP {name} {help}\n# TYPE {name} {kind}")?;
             for (labels, value) in series {
                 let listed = list(labels)?;
-                let braced = if labels.is_empty() { String::new() } else { format!("{{{listed}}}") };
+                let braced =
+                    if labels.is_empty() { String::new() } else { format!("{{{listed}}}") };
                 match value {
                     Value::Counter(it) | Value::Gauge(it) => writeln!(out, "{name}{braced} {it}")?,
                     Value::Histogram(Distribution { bounds, counts, sum }) => {
@@ -84,7 +85,10 @@ impl fmt::Display for Families {
                         let bounds = bounds.iter().map(f64::to_string).chain(["+Inf".into()]);
                         for (bound, count) in bounds.zip(counts) {
                             so_far += count;
-                            writeln!(out, "{name}_bucket{{{listed}{comma}le=\"{bound}\"}} {so_far}")?;
+                            writeln!(
+                                out,
+                                "{name}_bucket{{{listed}{comma}le=\"{bound}\"}} {so_far}"
+                            )?;
                         }
                         writeln!(out, "{name}_sum{braced} {sum}\n{name}_count{braced} {so_far}")?;
                     }

@@ -12,8 +12,8 @@ use crate::message::Fault;
 
 /// The upper bounds of the buckets, in seconds.
 const BOUNDS: [f64; 17] = [
-    0.000_025, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5,
-    1.0, 2.5, 5.0, 10.0,
+    0.000_025, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25,
+    0.5, 1.0, 2.5, 5.0, 10.0,
 ];
 /// A backend could answer with hundreds of statuses; past this many they count as "other".
 const MAX_ENDINGS: usize = 16;
@@ -97,7 +97,10 @@ pub struct Meter {
 impl Meter {
     pub fn record(&self, ending: Ending, took: Duration) {
         let is_its_slot = |slot: &AtomicU16| match slot.load(Relaxed) {
-            0 => slot.compare_exchange(0, ending.0, Relaxed, Relaxed).err().is_none_or(|won| won == ending.0),
+            0 => slot
+                .compare_exchange(0, ending.0, Relaxed, Relaxed)
+                .err()
+                .is_none_or(|won| won == ending.0),
             taken => taken == ending.0,
         };
         let slot = self.endings.iter().position(is_its_slot).unwrap_or(MAX_ENDINGS);
@@ -157,7 +160,8 @@ mod tests {
 
     #[test]
     fn each_word_belongs_to_its_ending() {
-        let faults = [Fault::Timeout, Fault::BreakerOpen, Fault::BadReply("".into()), Fault::ClientGone];
+        let faults =
+            [Fault::Timeout, Fault::BreakerOpen, Fault::BadReply("".into()), Fault::ClientGone];
         let words = faults.map(|fault| Ending::from(&fault).label());
         assert_eq!(words, ["timeout", "breaker_open", "bad_reply", "cancelled"]);
     }

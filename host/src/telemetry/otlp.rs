@@ -33,7 +33,8 @@ pub fn metrics(families: &Families, since: u64) -> Vec<Bytes> {
         series.chunks(SERIES_A_METRIC).map(move |series| (name, *help, series))
     });
     let encode = |(name, help, series): (&String, &str, &[(Labels, Value)])| {
-        let mut metric = Metric { name: name.clone(), description: help.into(), ..Metric::default() };
+        let mut metric =
+            Metric { name: name.clone(), description: help.into(), ..Metric::default() };
         for (labels, value) in series {
             metric.add(labels, value, since, time);
         }
@@ -210,7 +211,8 @@ impl Metric {
             Value::Histogram(it) => {
                 let (count, sum) = (it.count(), Some(it.sum));
                 let (counts, bounds) = (it.counts.clone(), it.bounds.into());
-                HistogramPoint { since, time, count, sum, counts, bounds, attributes }.encode_to_vec()
+                HistogramPoint { since, time, count, sum, counts, bounds, attributes }
+                    .encode_to_vec()
             }
         };
         let (data, temporality, is_monotonic) = match value {

@@ -28,11 +28,16 @@ impl PluginMetrics {
     pub fn add_to_counter(&self, name: &str, labels: Labels, amount: u64) {
         let name = identifier(name);
         let name = format!("{}_total", name.strip_suffix("_total").unwrap_or(&name));
-        self.update(name, labels, || Value::Counter(0.0), |value| {
-            if let Value::Counter(count) = value {
-                *count += amount as f64;
-            }
-        });
+        self.update(
+            name,
+            labels,
+            || Value::Counter(0.0),
+            |value| {
+                if let Value::Counter(count) = value {
+                    *count += amount as f64;
+                }
+            },
+        );
     }
 
     pub fn record_in_histogram(&self, name: &str, labels: Labels, sample: f64) {
@@ -44,13 +49,19 @@ impl PluginMetrics {
         if ["_total", "_sum", "_count", "_bucket"].iter().any(|ending| name.ends_with(ending)) {
             name.push_str("_values");
         }
-        let empty = || Distribution { bounds: &BOUNDS, counts: vec![0; BOUNDS.len() + 1], sum: 0.0 };
-        self.update(name, labels, || Value::Histogram(empty()), |value| {
-            if let Value::Histogram(Distribution { counts, sum, .. }) = value {
-                counts[Distribution::bucket(&BOUNDS, sample)] += 1;
-                *sum = (*sum + sample).clamp(f64::MIN, f64::MAX);
-            }
-        });
+        let empty =
+            || Distribution { bounds: &BOUNDS, counts: vec![0; BOUNDS.len() + 1], sum: 0.0 };
+        self.update(
+            name,
+            labels,
+            || Value::Histogram(empty()),
+            |value| {
+                if let Value::Histogram(Distribution { counts, sum, .. }) = value {
+                    counts[Distribution::bucket(&BOUNDS, sample)] += 1;
+                    *sum = (*sum + sample).clamp(f64::MIN, f64::MAX);
+                }
+            },
+        );
     }
 
     fn update(
@@ -60,8 +71,11 @@ impl PluginMetrics {
         empty: impl FnOnce() -> Value,
         change: impl FnOnce(&mut Value),
     ) {
-        let mut texts = given.iter().flat_map(|(name, value)| [name, value]).chain([&name]);
-        if given.len() > MAX_LABELS || texts.any(|text| text.len() > MAX_TEXT_BYTES) {
+        let is_long = |text: &String| text.len() > MAX_TEXT_BYTES;
+        if given.len() > MAX_LABELS
+            || is_long(&name)
+            || given.iter().any(|it| is_long(&it.0) || is_long(&it.1))
+        {
             return self.0.lock().dropped += 1;
         }
         given.sort();
@@ -125,6 +139,8 @@ mod tests {
         metrics.record_in_histogram("h", labels([]), f64::NAN);
         let text = text(&metrics);
         assert_eq!(text.matches("user=").count(), MAX_SERIES);
-        assert!(text.contains(r#"user="0"} 2"#) && text.contains(r#"dropped_total{plugin="p"} 12"#));
+        assert!(
+            text.contains(r#"user="0"} 2"#) && text.contains(r#"dropped_total{plugin="p"} 12"#)
+        );
     }
 }

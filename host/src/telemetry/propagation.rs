@@ -93,8 +93,12 @@ fn parse_parent(text: &str) -> Option<Trace> {
     let (version, trace_id, span_id, flags) = (hex(2)?, hex(32)?, hex(16)? as u64, hex(2)?);
     // Later versions may add parts.
     let is_whole = version != 0xff && (version > 0 || parts.next().is_none());
-    (is_whole && trace_id != 0 && span_id != 0)
-        .then(|| Trace { trace_id, span_id, is_sampled: flags & 1 == 1, ..Trace::default() })
+    (is_whole && trace_id != 0 && span_id != 0).then(|| Trace {
+        trace_id,
+        span_id,
+        is_sampled: flags & 1 == 1,
+        ..Trace::default()
+    })
 }
 
 /// Whether a client's id is safe in any log and any backend's hands.

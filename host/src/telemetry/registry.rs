@@ -115,7 +115,8 @@ impl Registry {
         let (wishes, is_skipped) = (self.scope.wishes(&subject), self.scope.skips(&subject));
         let spans = (wishes.has_spans && !is_skipped && !self.queues.is_empty()).then(|| {
             let (name, kind, mut attributes) = subject.span();
-            attributes.extend(wishes.span_attributes.iter().map(|it| KeyValue::text(&it.key, &it.value)));
+            attributes
+                .extend(wishes.span_attributes.iter().map(|it| KeyValue::text(&it.key, &it.value)));
             let model = Span { name, kind: kind as i32, attributes, ..Span::default() };
             Spans { model, queues: self.queues.clone() }
         });
@@ -154,7 +155,12 @@ impl Registry {
             for state in BREAKER_STATES {
                 let labels = [backend.labels(), labels([("state", state)])].concat();
                 let value = Value::Gauge((state == present).into());
-                families.add("weir_circuit_breaker_state", "1 for the state it is in", labels, value);
+                families.add(
+                    "weir_circuit_breaker_state",
+                    "1 for the state it is in",
+                    labels,
+                    value,
+                );
             }
         }
         for (name, metrics) in &self.plugins {
@@ -176,7 +182,12 @@ impl Registry {
         }
         if !self.queues.is_empty() {
             let dropped = Value::Counter(self.queues.iter().map(|it| it.dropped() as f64).sum());
-            families.add("weir_spans_dropped_total", "Spans that no collector took", vec![], dropped);
+            families.add(
+                "weir_spans_dropped_total",
+                "Spans that no collector took",
+                vec![],
+                dropped,
+            );
         }
     }
 

@@ -5,11 +5,20 @@ use super::otlp::{KeyValue, SpanKind};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
-    Route { path: String, method: String },
+    Route {
+        path: String,
+        method: String,
+    },
     Agent(String),
     /// `route` is such as `GET /users/{id}`, or an agent's.
-    Backend { route: String, name: String },
-    Plugin { name: String, hook: &'static str },
+    Backend {
+        route: String,
+        name: String,
+    },
+    Plugin {
+        name: String,
+        hook: &'static str,
+    },
 }
 
 /// A subject's metrics, each with its help.
@@ -73,9 +82,11 @@ impl Subject {
                 SpanKind::Consumer,
                 vec![text("messaging.system", "rabbitmq"), text("weir.agent", name)],
             ),
-            Self::Backend { route, name } => {
-                (format!("{route} backend {name}"), SpanKind::Client, vec![text("weir.backend", name)])
-            }
+            Self::Backend { route, name } => (
+                format!("{route} backend {name}"),
+                SpanKind::Client,
+                vec![text("weir.backend", name)],
+            ),
             Self::Plugin { name, hook } => (
                 format!("plugin {name} {hook}"),
                 SpanKind::Internal,

@@ -63,7 +63,7 @@ pub async fn reconnect<T, E: Display, F: Future<Output = Result<T, E>>>(
         }
         tracing::error!("{label}: Unable to renew the connection: {cause}");
     }
-    tracing::error!("{label}: CRITICAL: Unable to reconnect to the backend: {cause}");
+    tracing::error!(target: crate::telemetry::log::CRITICAL, "{label}: Unable to reconnect to the backend: {cause}");
     None
 }
 

@@ -9,6 +9,11 @@ section! {
     /// Namespaces of the whole gateway.
     pub struct RootExtra: Namespaces {
         router: Router,
+        logging as "telemetry/logging": Logging,
+        logstash as "telemetry/logstash": Logstash,
+        metrics as "telemetry/metrics": Option<Metrics>,
+        open_telemetry as "telemetry/opentelemetry": Option<OpenTelemetry>,
+        request_id as "telemetry/request-id": Option<RequestId>,
         cors as "security/cors": Option<Cors>,
         security as "security/http": Option<HttpSecurity>,
         bots as "security/bot-detector": Option<BotDetector>,

@@ -26,6 +26,7 @@ section! {
         tls: Option<ServerTls>,
         /// Accepts HTTP/2 without TLS, from clients that start with it.
         use_h2c: bool,
+        admin: Option<Admin>,
 
         endpoints: Vec<Endpoint>,
         async_agent: Vec<Agent>,
@@ -66,6 +67,8 @@ section! {
         write_timeout: Duration = Duration::ZERO,
         /// How long a shutdown waits for work in flight.
         max_shutdown_wait_time: Duration = DEFAULT_SHUTDOWN_WAIT,
+        /// How long a shutdown serves on with readiness off, for load balancers to notice.
+        shutdown_delay: Duration = Duration::ZERO,
 
         client_tls: ClientTls,
         /// Accepts any certificate from backends.

@@ -71,7 +71,9 @@ impl Collector {
         let path = PathAndQuery::from_static(match (signal, self.uses_http) {
             (Signal::Traces, true) => "/v1/traces",
             (Signal::Metrics, true) => "/v1/metrics",
-            (Signal::Traces, false) => "/opentelemetry.proto.collector.trace.v1.TraceService/Export",
+            (Signal::Traces, false) => {
+                "/opentelemetry.proto.collector.trace.v1.TraceService/Export"
+            }
             (Signal::Metrics, false) => {
                 "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export"
             }

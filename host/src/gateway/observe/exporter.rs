@@ -1,7 +1,7 @@
 //! Pushes spans and metrics to one collector, beside the traffic and never in its way.
 
-use std::sync::{Arc, LazyLock};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -49,7 +49,8 @@ impl Exporter {
         let Some(all) = &config.extra_config.open_telemetry else { return Vec::new() };
         let (resource, period) = (resource(all), all.metric_reporting_period.0);
         let exporters = all.exporters.otlp.iter().enumerate().filter_map(|(index, settings)| {
-            let made_from = (settings.clone(), resource.clone(), period, shared.client.trust().clone());
+            let made_from =
+                (settings.clone(), resource.clone(), period, shared.client.trust().clone());
             setup.try_keep(&index.to_string(), &made_from, |setup| {
                 Some(Self {
                     spans: (!settings.disable_traces).then(Arc::default),
@@ -93,7 +94,8 @@ impl Exporter {
         while !is_last {
             is_last = stop.run_until_cancelled(sleep(period)).await.is_none();
             let board = self.board.clone();
-            let gather = move || otlp::metrics(&board.gather(true), board.started.as_nanosecond() as u64);
+            let gather =
+                move || otlp::metrics(&board.gather(true), board.started.as_nanosecond() as u64);
             let metrics = tokio::task::spawn_blocking(gather).await.unwrap_or_default();
             for some in metrics.chunks(METRICS_A_PUSH) {
                 if self.push(Signal::Metrics, some).await.is_err() {
@@ -139,8 +141,7 @@ impl Service for Exporter {
 
 fn resource(settings: &OpenTelemetry) -> Vec<KeyValue> {
     // Tells the series of replicas apart.
-    static INSTANCE: LazyLock<String> =
-        LazyLock::new(|| uuid::Uuid::new_v4().to_string());
+    static INSTANCE: LazyLock<String> = LazyLock::new(|| uuid::Uuid::new_v4().to_string());
     [
         ("service.name", settings.service_name.as_deref().or(Some("weir"))),
         ("service.version", settings.service_version.as_deref()),

@@ -6,11 +6,12 @@ use std::io;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::StatusCode;
+use http::{HeaderValue, StatusCode, header};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -92,9 +93,12 @@ fn respond(
     let exchange = Exchange::begin(link.clone());
     async move {
         let site = exchange.link.server.site.load_full();
-        let (reply, take_over) = site.serve(request, &exchange.link.remote).await;
+        let (mut reply, take_over) = site.serve(request, &exchange.link.remote).await;
         if take_over.is_some() {
             *exchange.link.take_over.lock() = take_over;
+        } else if exchange.link.server.is_closing.load(Ordering::Relaxed) && !exchange.link.is_http2
+        {
+            reply.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         let mut response = http::Response::new(exchange.reply_with(reply.body));
         (*response.status_mut(), *response.headers_mut()) = (reply.status, reply.headers);

@@ -5,11 +5,13 @@ mod connection;
 mod watched;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use http::StatusCode;
 use tokio::net::TcpListener;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -20,16 +22,23 @@ use crate::message::Fault;
 use crate::net::{self, tls};
 use crate::setup::Setup;
 
+/// While it has connections, a server that stops keeps its port this long, and says that it is not ready.
+const LAST_CALL: Duration = Duration::from_secs(1);
+/// Then each connection has this long to begin the request that may be on its way.
+const GRACE: Duration = Duration::from_millis(500);
+
 pub struct Server {
     site: ArcSwap<Site>,
+    /// Each reply is the last on its connection.
+    is_closing: AtomicBool,
+    /// Connections end as soon as they are idle.
     stop: CancellationToken,
-    tasks: TaskTracker,
 }
 
 impl Server {
-    /// After `stop`, connections end as soon as they are idle; `tasks` tells when all have.
-    pub fn new(site: Arc<Site>, stop: CancellationToken, tasks: TaskTracker) -> Arc<Self> {
-        Arc::new(Self { site: ArcSwap::new(site), stop, tasks })
+    pub fn new(site: Arc<Site>) -> Arc<Self> {
+        let (is_closing, stop) = Default::default();
+        Arc::new(Self { site: ArcSwap::new(site), is_closing, stop })
     }
 
     /// Requests in flight finish on the site that they started on.
@@ -37,11 +46,26 @@ impl Server {
         self.site.store(site);
     }
 
-    pub async fn accept(self: Arc<Self>, listener: TcpListener) {
-        while let Some((socket, peer)) = self.stop.run_until_cancelled(net::accept(&listener)).await
-        {
-            self.tasks.spawn(connection::serve(self.clone(), socket, peer));
+    /// After `stop`, it returns when the last connection has ended.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, stop: CancellationToken) {
+        let connections = TaskTracker::new();
+        let take = |(socket, peer)| {
+            connections.spawn(connection::serve(self.clone(), socket, peer));
+        };
+        let last_call = async {
+            stop.cancelled().await;
+            self.is_closing.store(true, Ordering::Relaxed);
+            connections.close();
+            let _still_busy = timeout(LAST_CALL, connections.wait()).await;
+        };
+        tokio::select! {
+            () = async { loop { take(net::accept(&listener).await) } } => {}
+            () = last_call => {}
         }
+        net::close(listener).into_iter().for_each(take);
+        let _still_busy = timeout(GRACE, connections.wait()).await;
+        self.stop.cancel();
+        connections.wait().await;
     }
 }
 

@@ -44,7 +44,7 @@ pub struct Grants {
     pub allowed_origins: Vec<Origin>,
     pub limits: PluginLimits,
     pub store: KeyValue,
-    pub metrics: Arc<PluginMetrics>,
+    pub metrics: Option<Arc<PluginMetrics>>,
     pub shared: Shared,
 }
 

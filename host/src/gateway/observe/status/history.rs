@@ -85,7 +85,8 @@ impl History {
             for (count, before) in new.counts.iter_mut().zip(&mut track.durations.counts) {
                 *count = count.saturating_sub(std::mem::replace(before, *count));
             }
-            let failures = failures.saturating_sub(std::mem::replace(&mut track.failures, failures));
+            let failures =
+                failures.saturating_sub(std::mem::replace(&mut track.failures, failures));
             push(&mut track.samples, Sample::new(&new, failures, seconds));
             if matches!(subject, Subject::Route { .. }) {
                 all.counts.iter_mut().zip(new.counts).for_each(|(sum, count)| *sum += count);

@@ -23,12 +23,18 @@ pub fn page(board: &Board, query: &str) -> String {
     let (view, registry) = (View::parse(query), board.registry.load_full());
     let history = board.history.lock();
     let [routes, backends, plugins] = tables::calls(&registry, &history, &view);
-    let [sockets, agents] =
-        [Kind::Socket, Kind::Agent].map(|kind| tables::parts(&registry, &board.health, kind, &view));
-    let sections =
-        [("Routes", routes), ("Backends", backends), ("Sockets", sockets), ("Agents", agents), ("Plugins", plugins)];
+    let [sockets, agents] = [Kind::Socket, Kind::Agent]
+        .map(|kind| tables::parts(&registry, &board.health, kind, &view));
+    let sections = [
+        ("Routes", routes),
+        ("Backends", backends),
+        ("Sockets", sockets),
+        ("Agents", agents),
+        ("Plugins", plugins),
+    ];
     let present = sections.iter().filter(|(_, table)| !table.is_empty());
-    let contents: String = present.clone().map(|(title, _)| format!(r##"<a href="#{title}">{title}</a>"##)).collect();
+    let contents: String =
+        present.clone().map(|(title, _)| format!(r##"<a href="#{title}">{title}</a>"##)).collect();
     let mut tables: String = present.map(|(_, table)| &**table).collect();
     if tables.is_empty() {
         tables = r#"<p class="card empty">Nothing matches.</p>"#.into();
@@ -36,7 +42,11 @@ pub fn page(board: &Board, query: &str) -> String {
 
     let name = escape(board.facts.lock().name.as_deref().unwrap_or("Weir"));
     let (refresh, stays_live, switch) = match view.is_live {
-        true => (r#"<meta http-equiv="refresh" content="2">"#, r#"<input type="hidden" name="live">"#, "Pause"),
+        true => (
+            r#"<meta http-equiv="refresh" content="2">"#,
+            r#"<input type="hidden" name="live">"#,
+            "Pause",
+        ),
         false => ("", "", "Follow live"),
     };
     format!(
@@ -111,7 +121,10 @@ fn charts(history: &History) -> String {
         )
     };
     let now = Sample::recent(&history.total);
-    let rates = [("rate", "Requests a second", amount(now.rate)), ("failures", "Failing", tables::failing(now))];
+    let rates = [
+        ("rate", "Requests a second", amount(now.rate)),
+        ("failures", "Failing", tables::failing(now)),
+    ];
     let times = [("median", "Median", time(now.median)), ("p99", "99th percentile", time(now.p99))];
     chart(plot::rate(&history.total), rates) + &chart(plot::latency(&history.total), times)
 }

@@ -30,7 +30,12 @@ pub fn latency(samples: &VecDeque<Sample>) -> Plot {
     draw("Latency", samples, lines, time)
 }
 
-fn draw(title: &str, samples: &VecDeque<Sample>, lines: [Line; 2], words: fn(f32) -> String) -> Plot {
+fn draw(
+    title: &str,
+    samples: &VecDeque<Sample>,
+    lines: [Line; 2],
+    words: fn(f32) -> String,
+) -> Plot {
     let peak = samples.iter().filter_map(lines[0].1).fold(0.0, f32::max);
     let top = round_up(peak);
     let mut paths = String::new();

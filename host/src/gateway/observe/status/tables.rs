@@ -30,7 +30,13 @@ pub fn calls(registry: &Registry, history: &History, view: &View) -> [String; 3]
         };
         if view.shows(&format!("{} {} {0}", name.1, name.0)) {
             let (samples, breaker) = (history.of(subject), breakers.get(subject).copied());
-            tables[table].push(Row { name, meter, samples, recent: Sample::recent(samples), breaker });
+            tables[table].push(Row {
+                name,
+                meter,
+                samples,
+                recent: Sample::recent(samples),
+                breaker,
+            });
         }
     }
     for rows in &mut tables {
@@ -48,7 +54,12 @@ pub fn calls(registry: &Registry, history: &History, view: &View) -> [String; 3]
         }),
         view.table("Backends", &head(view, "Backend", "Breaker"), &backends, |row| {
             let name = format!("{} <i>→</i> {}", escape(row.name.0), escape(row.name.1));
-            let tone = |state| [("closed", "good"), ("open", "bad")].iter().find(|it| it.0 == state).map_or("fair", |it| it.1);
+            let tone = |state| {
+                [("closed", "good"), ("open", "bad")]
+                    .iter()
+                    .find(|it| it.0 == state)
+                    .map_or("fair", |it| it.1)
+            };
             row.cells(&name, &row.breaker.map_or("–".into(), |state| badge(tone(state), state)))
         }),
         view.table("Plugins", &head(view, "Plugin and hook", "Traps"), &plugins, |row| {
@@ -111,7 +122,9 @@ impl Row<'_> {
 
 pub fn failing(recent: Sample) -> String {
     match recent.failure_rate / recent.rate {
-        share if share > 0.0 => format!(r#"<b class="alarm">{}%</b>"#, amount((share * 100.0).clamp(0.1, 100.0))),
+        share if share > 0.0 => {
+            format!(r#"<b class="alarm">{}%</b>"#, amount((share * 100.0).clamp(0.1, 100.0)))
+        }
         _ if recent.rate > 0.0 => "0%".into(),
         _ => "–".into(),
     }
@@ -142,9 +155,16 @@ pub fn parts(registry: &Registry, health: &Health, kind: Kind, view: &View) -> S
         let figure = |it: &Figure| {
             let detail = it.label.map(|(_, value)| format!(": {value}")).unwrap_or_default();
             let name = format!("{}{detail}", it.name).replace('_', " ");
-            format!(r#"<div title="{}"><dt>{name}</dt><dd>{}</dd></div>"#, escape(it.help), amount(it.value))
+            format!(
+                r#"<div title="{}"><dt>{name}</dt><dd>{}</dd></div>"#,
+                escape(it.help),
+                amount(it.value)
+            )
         };
         let figures: String = figures.iter().map(figure).collect();
-        format!(r#"<td>{}</td><td class="figures"><dl>{figures}</dl></td><td>{state}</td>"#, escape(name))
+        format!(
+            r#"<td>{}</td><td class="figures"><dl>{figures}</dl></td><td>{state}</td>"#,
+            escape(name)
+        )
     })
 }

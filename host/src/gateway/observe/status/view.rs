@@ -39,7 +39,8 @@ impl View {
             match &*key {
                 "q" => view.filter = value.trim().to_lowercase(),
                 "sort" => {
-                    view.order = Order::ALL.into_iter().find(|it| it.word() == value).unwrap_or_default()
+                    view.order =
+                        Order::ALL.into_iter().find(|it| it.word() == value).unwrap_or_default()
                 }
                 "table" => view.turned.0 = value.into(),
                 "page" => view.turned.1 = value.parse().unwrap_or_default(),
@@ -65,15 +66,24 @@ impl View {
     }
 
     /// A table with its heading, showing one page of the rows. An empty one is left out.
-    pub fn table<T>(&self, title: &str, head: &str, rows: &[T], show: impl Fn(&T) -> String) -> String {
+    pub fn table<T>(
+        &self,
+        title: &str,
+        head: &str,
+        rows: &[T],
+        show: impl Fn(&T) -> String,
+    ) -> String {
         let Some(last) = rows.len().checked_sub(1).map(|index| index / ROWS) else {
             return String::new();
         };
         let page = if self.turned.0 == title { self.turned.1.min(last) } else { 0 };
         let shown = page * ROWS..rows.len().min((page + 1) * ROWS);
         let turn = |to: Option<usize>, word: &str| {
-            let view = to.filter(|to| *to <= last).map(|to| Self { turned: (title.into(), to), ..self.clone() });
-            view.map(|it| format!(r#" <a href="{}#{title}">{word}</a>"#, it.link())).unwrap_or_default()
+            let view = to
+                .filter(|to| *to <= last)
+                .map(|to| Self { turned: (title.into(), to), ..self.clone() });
+            view.map(|it| format!(r#" <a href="{}#{title}">{word}</a>"#, it.link()))
+                .unwrap_or_default()
         };
         let extent = match last {
             0 => rows.len().to_string(),

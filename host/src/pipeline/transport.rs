@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{HeaderMap, StatusCode, header};
 use tokio::time::Instant;
 
-use super::Workshop;
+use super::{Blueprint, Workshop};
 use crate::config;
 use crate::message::{Body, Fault, Request, Response};
 use crate::policy::{Cache, ClientCredentials};
@@ -22,6 +22,7 @@ impl Transport {
     pub fn new(
         settings: &config::Backend,
         label: &str,
+        blueprint: &Blueprint,
         workshop: &mut Workshop,
     ) -> Option<Box<Self>> {
         let Workshop { config, shared, setup, .. } = workshop;
@@ -34,9 +35,14 @@ impl Transport {
                 .problems
                 .refuse(&settings.at, "a broker takes no cache, client credentials or `sd: dns`");
         }
-        let cache = Cache::new(settings, label, shared.limits, setup);
+        let claims = blueprint.extra.validator.iter().flat_map(|it| &it.propagate_claims);
+        let user_headers = claims.map(|pair| pair.header.clone()).collect();
+        let cache = Cache::new(settings, label, user_headers, shared.limits, setup);
         let credentials = (extra.client_credentials.as_ref())
             .and_then(|credentials| ClientCredentials::new(credentials, &shared.client, setup));
+        if let Some(second) = settings.host.get(1).filter(|_| is_dns) {
+            setup.problems.warn(&second.at, "`sd: dns` looks up only the first host");
+        }
         let service = settings.host.first().filter(|_| is_dns);
         let discovery = service.map(|name| Discovery::new(name, config, &shared.client, setup));
         (cache.is_some() || credentials.is_some() || discovery.is_some())

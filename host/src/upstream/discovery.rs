@@ -16,7 +16,6 @@ use tokio_util::sync::CancellationToken;
 use super::{Balancer, Client, Host};
 use crate::config::{self, Config};
 use crate::message::Fault;
-use crate::net::Origin;
 use crate::setup::{Service, Setup};
 use crate::telemetry::log::OneLine;
 
@@ -66,6 +65,9 @@ impl Discovery {
         client: &Arc<Client>,
         setup: &mut Setup,
     ) -> Arc<Self> {
+        if service.authority.contains(':') {
+            setup.problems.warn(&service.at, "`sd: dns` looks up a name, and this has a port");
+        }
         let interval = Some(config.dns_cache_ttl).filter(|ttl| *ttl >= SHORTEST_INTERVAL);
         let settings = Settings {
             service: service.clone(),
@@ -167,10 +169,9 @@ impl Discovery {
 
     fn host(&self, target: &Target) -> Option<Host> {
         let Settings { service, client, .. } = &self.settings;
-        let origin =
-            Origin::new(&format!("{}:{}", target.name, target.port), service.scheme == "https");
-        let origin = Origin { addresses: target.addresses.clone(), ..origin.ok()? };
-        Host::at(&client.0, service, origin).ok()
+        let authority = format!("{}:{}", target.name, target.port);
+        let found = config::Host { authority, ..service.clone() };
+        Host::at(&client.0, &found, target.addresses.clone()).ok()
     }
 }
 

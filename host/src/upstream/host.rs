@@ -1,5 +1,6 @@
 //! One host of a backend, and one exchange with it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -40,11 +41,15 @@ impl Host {
     }
 
     pub fn from_config(client: &Client, host: &config::Host) -> Result<Self, String> {
-        Self::at(client, host, Origin::new(&host.authority, host.scheme == "https")?)
+        Self::at(client, host, Vec::new())
     }
 
-    /// With the scheme, path and credentials of `host`.
-    pub fn at(client: &Client, host: &config::Host, origin: Origin) -> Result<Self, String> {
+    /// With `addresses`, its name is not looked up.
+    pub fn at(
+        client: &Client,
+        host: &config::Host,
+        addresses: Vec<IpAddr>,
+    ) -> Result<Self, String> {
         if !matches!(host.scheme.as_str(), "http" | "https" | "h2c") {
             return Err(format!(
                 "{}:// cannot be called here; use http://, https:// or h2c://",
@@ -54,6 +59,7 @@ impl Host {
         if host.path.contains(['?', '#']) {
             return Err("a host cannot have a query or a fragment".into());
         }
+        let origin = Origin { addresses, ..Origin::new(&host.authority, host.scheme == "https")? };
         let basic = |credentials: &String| {
             let mut value = HeaderValue::try_from(format!(
                 "Basic {}",

@@ -178,3 +178,22 @@ async fn a_body_streams_while_it_is_recorded_and_half_of_one_is_not_kept() {
     backend.on("/b", Reply::body("whole"));
     assert_eq!(weir.get("/e").await.text(), "whole");
 }
+
+#[tokio::test]
+async fn users_whom_a_claim_names_do_not_share_replies() {
+    let (backend, key) = (Backend::start(), TokenKey::generate("HS256", "k"));
+    backend.on_call("/b", |call| {
+        Reply::json(json!({"for": call.header("x-user")})).header("cache-control", "max-age=600")
+    });
+    let mut keys = merged(cached(json!({})), json!({"input_headers": ["X-User"]}));
+    keys["extra_config"]["auth/validator"] =
+        validator(json!({"propagate_claims": [["sub", "X-User"]]}));
+    let weir = trusting(&key, &backend, keys).await;
+
+    for user in ["ana", "bo", "ana"] {
+        let response =
+            weir.get("/e").header("authorization", key.bearer(json!({"sub": user}))).await;
+        assert_eq!(response.json()["for"], user);
+    }
+    assert_eq!(backend.call_count(), 2);
+}

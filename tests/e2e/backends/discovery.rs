@@ -67,3 +67,14 @@ async fn a_dead_target_is_passed_over_and_a_live_one_called_by_its_name() {
     let name = format!("{}:{}", NameServer::TARGET, backend.address().port());
     assert_eq!(backend.last_call().header("host"), Some(name.as_str()));
 }
+
+#[tokio::test]
+async fn settings_that_it_cannot_follow_are_named() {
+    let dns = |hosts| json!({"sd": "dns", "host": hosts, "disable_host_sanitize": true});
+    let outcome =
+        checked(endpoint(json!({}), dns(json!(["a.test:80", "b.test"])))).await.expect_success();
+    assert_contains(&outcome.stderr, &["has a port", "only the first host"]);
+
+    let socket = endpoint(extra("websocket", json!({})), dns(json!(["ws://a.test"])));
+    checked(socket).await.expect_failure(&["is for HTTP backends"]);
+}

@@ -29,3 +29,13 @@ fn no_op(keys: Value) -> Value {
 async fn checked(endpoint: Value) -> Outcome {
     Setup::new(json!({"host": ["http://127.0.0.1:1"], "endpoints": [endpoint]})).check(&[]).await
 }
+
+/// For the key that [`trusting`] saves.
+fn validator(settings: Value) -> Value {
+    merged(json!({"alg": "HS256", "jwk_local_path": "keys.json"}), settings)
+}
+
+async fn trusting(key: &TokenKey, backend: &Backend, endpoint: Value) -> Gateway {
+    let setup = Setup::new(json!({"host": [backend.url()], "endpoints": [endpoint]}));
+    setup.file("keys.json", json!({"keys": [key.jwk()]}).to_string()).start().await
+}

@@ -119,13 +119,8 @@ async fn a_rule_can_end_a_chain_by_an_earlier_value() {
 async fn token_rules_give_401_before_roles_are_looked_at() {
     let (backend, key) = (Backend::replying(Reply::ok()), TokenKey::generate("HS256", "k"));
     let mut keys = rules(&["has(JWT.level) && JWT.level >= 2 && req_method == 'GET'"]);
-    keys["extra_config"]["auth/validator"] =
-        json!({"alg": "HS256", "jwk_local_path": "keys.json", "roles": ["admin"]});
-    let config = json!({"host": [backend.url()], "endpoints": [endpoint(keys, json!({}))]});
-    let weir = Setup::new(config)
-        .file("keys.json", json!({"keys": [key.jwk()]}).to_string())
-        .start()
-        .await;
+    keys["extra_config"]["auth/validator"] = validator(json!({"roles": ["admin"]}));
+    let weir = trusting(&key, &backend, endpoint(keys, json!({}))).await;
 
     for (claims, status) in [
         (json!({"level": 2, "roles": ["admin"]}), 200),

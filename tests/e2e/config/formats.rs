@@ -166,3 +166,25 @@ async fn legacy_namespaces_and_keys_work() {
     assert_eq!(backend.lines()[1], "GET /b/7?q=1");
     assert_eq!(backend.last_call().header("x-a"), Some("1"));
 }
+
+#[tokio::test]
+async fn what_pasting_leaves_behind_is_named() {
+    for (name, text) in FILES {
+        let fenced = Setup::from_file(name, format!("```\n{text}```\n"));
+        fenced.check(&[]).await.expect_failure(&["Markdown"]);
+    }
+    let spaced = Setup::from_file("weir.yaml", "version:\u{a0}3\nport: 0\n");
+    spaced.check(&[]).await.expect_failure(&["line 1 has a no-break"]);
+    let infinite = Setup::from_file("weir.json", r#"{"port": Infinity}"#);
+    infinite.check(&[]).await.expect_failure(&["Infinity are not numbers"]);
+}
+
+#[tokio::test]
+async fn a_space_that_cannot_be_seen_does_not_make_a_filter_miss() {
+    let backend = Backend::replying(Reply::json(json!({"a": 1, "pw": 2})));
+    let call =
+        json!({"url_pattern": "/b", "deny\u{200b}": ["pw\u{200b} "], "mapping": {"a\u{a0}": "b"}});
+    let weir = Gateway::with_endpoint(&backend, json!({"endpoint": "/e", "backend": [call]})).await;
+
+    assert_eq!(weir.get("/e").await.json(), json!({"b": 1}));
+}

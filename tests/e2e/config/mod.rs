@@ -3,6 +3,7 @@
 mod commands;
 mod environment;
 mod formats;
+mod krakend;
 mod problems;
 
 use weir_tests::*;

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Node, Reader, Setting};
+use super::{Node, Reader, Setting, spelling};
 use crate::config::Located;
 use crate::config::node::Value;
 use crate::json::{Json, Object};
@@ -77,10 +77,11 @@ impl<T> Named<T> {
         let Value::Map(entries) = &node.value else { return reader.mismatch(node, "an object") };
         let mut named = Self(Vec::new());
         for (key, node) in entries.iter().filter(|(key, _)| wanted(key)) {
+            let key = spelling::trim(key);
             if named.get(key).is_some() {
                 reader.problems.error(&node.at, "this name is used twice");
             }
-            named.0.extend(T::read(node, reader).map(|value| (key.clone(), value)));
+            named.0.extend(T::read(node, reader).map(|value| (key.to_owned(), value)));
         }
         Some(named)
     }

@@ -118,6 +118,13 @@ impl Reader<'_> {
             format!("Martian modifiers are not supported; {USE_PLUGINS}")
         } else if name.starts_with("plugin/") && hint.is_empty() {
             format!("Go plugins are not supported; {USE_PLUGINS}")
+        } else if spelling::is_krakends(name) {
+            format!("KrakenD's `{name}` is not supported")
+        } else if !name.contains('/') && hint.is_empty() && node.entries().is_empty() {
+            format!(
+                "`{}` is no namespace; a plain key goes outside `extra_config`",
+                name.escape_debug()
+            )
         } else {
             format!("the namespace `{}` is unknown or not supported{hint}", name.escape_debug())
         };

@@ -73,7 +73,7 @@ impl<'a> Reader<'a> {
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Option<T> {
         let text = self.text(node, expected)?;
-        parse(text.trim()).or_else(|| {
+        parse(spelling::trim(&text)).or_else(|| {
             self.problems.refuse(&node.at, format!("expected {expected}, found {text:?}"))
         })
     }

@@ -46,6 +46,16 @@ const LEGACY_NAMESPACES: &[(&str, &str)] = &[
     ("-websocket", "websocket"),
 ];
 
+const OTHER_NAMESPACES: &[&str] = &[
+    "auth/basic",
+    "auth/revoker",
+    "backend/grpc",
+    "backend/http/client",
+    "backend/soap",
+    "qos/circuit-breaker/http",
+    "security/policies",
+];
+
 const LEGACY_OWNERS: &[&str] = &["devopsfaith/krakend", "letgoapp/krakend", "luraproject/lura"];
 
 const RENAMED_KEYS: &[(&str, &str)] = &[
@@ -57,12 +67,25 @@ const RENAMED_KEYS: &[(&str, &str)] = &[
     ("denylist", "deny"),
 ];
 
+/// Also without the spaces of no width that come along when text is pasted from a page.
+pub fn trim(written: &str) -> &str {
+    written.trim_matches(|letter: char| {
+        letter.is_whitespace() || matches!(letter, '\u{200b}' | '\u{2060}' | '\u{feff}')
+    })
+}
+
+/// Whether KrakenD has this namespace, so that it is no misspelling.
+pub fn is_krakends(namespace: &str) -> bool {
+    OTHER_NAMESPACES.contains(&namespace)
+        || LEGACY_NAMESPACES.iter().any(|(_, name)| *name == namespace)
+}
+
 pub fn is_comment(key: &str) -> bool {
     key.starts_with(['@', '$', '_', '#'])
 }
 
 pub fn namespace(written: &str) -> Cow<'_, str> {
-    let written = written.trim();
+    let written = trim(written);
     let Some(path) =
         written.strip_prefix("github.com/").or_else(|| written.strip_prefix("github_com/"))
     else {
@@ -86,7 +109,7 @@ pub fn key<'a>(written: &'a str, keys: &[&str]) -> Cow<'a, str> {
     }
     let mut snake_case = String::new();
     let mut after_lowercase = false;
-    for letter in written.trim().chars() {
+    for letter in trim(written).chars() {
         if letter.is_ascii_uppercase() && after_lowercase {
             snake_case.push('_');
         }

@@ -217,6 +217,9 @@ fn check_backend(backend: &Backend, problems: &mut Problems) {
     if backend.sd != Discovery::Static {
         problems.error(&backend.at.key("sd"), "a WebSocket backend's hosts must be listed");
     }
+    if backend.sd == Discovery::Dns {
+        problems.error(&backend.at, "`sd: dns` is for HTTP backends; list a WebSocket's hosts");
+    }
     let Some(plain) = BackendExtra::absent() else { return };
     let extra = &backend.extra_config;
     let unused = [

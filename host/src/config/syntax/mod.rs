@@ -9,6 +9,8 @@ use std::path::Path;
 
 use super::node::Node;
 
+const ODD_SPACES: [char; 3] = ['\u{a0}', '\u{200b}', '\u{feff}'];
+
 #[derive(Clone, Copy, Debug)]
 pub enum Format {
     Json,
@@ -60,12 +62,20 @@ pub fn parse(bytes: &[u8], format: Format) -> Result<Node, SyntaxError> {
 /// Names what editors and templates leave in a file, which a parser calls only "unexpected".
 fn with_likely_cause(mut error: SyntaxError, text: &str) -> SyntaxError {
     let line = text.lines().nth(error.line.saturating_sub(1)).unwrap_or_default();
-    if line.contains("{{") {
+    // YAML notices such a space only on a later line.
+    let odd_space = text.lines().take(error.line).position(|line| line.contains(ODD_SPACES));
+    if text.trim_start().starts_with("```") {
+        error.message += "; remove the ``` lines of Markdown around the config";
+    } else if line.contains("{{") {
         error.message += "; this looks like a template, which must be rendered first";
     } else if line.contains(['“', '”', '‘', '’']) {
         error.message += "; this line has curly quotes";
-    } else if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
+    } else if line.contains(ODD_SPACES) {
         error.message += "; this line has a no-break or zero-width space";
+    } else if line.contains("NaN") || line.contains("Infinity") {
+        error.message += "; NaN and Infinity are not numbers here";
+    } else if let Some(index) = odd_space {
+        error.message += &format!("; line {} has a no-break or zero-width space", index + 1);
     }
     error
 }

@@ -8,7 +8,7 @@ mod shelf;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
@@ -30,12 +30,15 @@ pub struct Cache {
     max_body_bytes: usize,
     /// Stands for all but the path that decides a reply: the hosts, and who the gateway is to them.
     source: u64,
+    /// They stand for a token that the backend never sees, so it may not think to name them in `Vary`.
+    user_headers: Vec<HeaderName>,
 }
 
 impl Cache {
     pub fn new(
         backend: &config::Backend,
         label: &str,
+        user_headers: Vec<HeaderName>,
         limits: Limits,
         setup: &mut Setup,
     ) -> Option<Self> {
@@ -62,6 +65,7 @@ impl Cache {
             capacity,
             max_body_bytes: limits.max_body_bytes.min(capacity.bytes),
             source: source.finish(),
+            user_headers,
         })
     }
 
@@ -146,7 +150,13 @@ impl Cache {
     }
 
     fn key(&self, method: &Method, request: &Request) -> String {
-        format!("{method} {:x} {}", self.source, request.target)
+        let mut key = format!("{method} {:x} {}", self.source, request.target);
+        for name in &self.user_headers {
+            for value in request.headers.get_all(name) {
+                key += &format!("\n{name}: {}", value.as_bytes().escape_ascii());
+            }
+        }
+        key
     }
 }
 

@@ -21,7 +21,7 @@ pub enum Keys {
         download: Download,
         max_age: Duration,
     },
-    /// An error was reported, or no file is read. It has no keys, and so admits nobody.
+    /// A problem was reported, or no file is read. It has no keys, and so admits nobody.
     Missing,
 }
 
@@ -61,7 +61,14 @@ impl Keys {
         setup: &mut Setup,
     ) -> Option<Self> {
         let Some(url) = source.url else {
-            return setup.problems.refuse(source.at, "needs `jwk_url` or `jwk_local_path`");
+            let need = "needs `jwk_url` or `jwk_local_path`";
+            // KrakenD takes no URL for an insecure one. Where that is allowed it serves the other
+            // endpoints and keeps this one shut, and files in use rely on it.
+            match source.allows_http {
+                true => setup.problems.warn(source.at, format!("{need}; every request gets 401")),
+                false => setup.problems.error(source.at, need),
+            }
+            return None;
         };
         if source.is_encrypted {
             let message = "`secret_url` and `cypher_key` have no effect on `jwk_url`";

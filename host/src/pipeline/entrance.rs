@@ -19,9 +19,9 @@ pub struct Entrance {
 
 struct Guards {
     bots: Option<BotDetector>,
-    /// In one of these two places, by whether a claim is what tells clients apart.
+    /// In one of these two places, by whether a token vouches for what tells clients apart.
     client_limit: Option<ClientLimit>,
-    claim_limit: Option<ClientLimit>,
+    user_limit: Option<ClientLimit>,
     validator: Option<Validator>,
     endpoint_limit: Option<EndpointLimit>,
     signer: Option<Signer>,
@@ -80,10 +80,9 @@ impl Guards {
             extra.validator.as_ref().map(|it| Validator::new(it, name, config, shared, setup));
         let limit = extra.rate_limit.as_ref();
         let mut client_limit =
-            limit.and_then(|it| ClientLimit::new(it, name, params, shared, setup));
-        let claim_limit = client_limit.take_if(|limit| {
-            validator.as_ref().zip(limit.header()).is_some_and(|(it, header)| it.sets(header))
-        });
+            limit.and_then(|it| ClientLimit::new(it, name, params, config, shared, setup));
+        let user_limit =
+            client_limit.take_if(|limit| validator.is_some() && !limit.is_by_address());
         if let Some(signer) = &extra.signer
             && (blueprint.passes_through || blueprint.place != Place::Endpoint)
         {
@@ -93,7 +92,7 @@ impl Guards {
         Self {
             bots: extra.bots.as_ref().map(|it| BotDetector::new(it, &mut setup.problems)),
             client_limit,
-            claim_limit,
+            user_limit,
             validator,
             endpoint_limit: limit.and_then(|it| EndpointLimit::new(it, name, shared, setup)),
             signer: extra.signer.as_ref().map(|it| Signer::new(it, config, shared, setup)),
@@ -111,8 +110,8 @@ impl Guards {
             limit.admit(request).await?;
         }
         let verdict = self.check_token(request, rules).await;
-        // A claim can be believed only now. Without a good token, the address stands in for it.
-        match (&self.claim_limit, &verdict) {
+        // A stranger must not spend a user's tokens by using their name, so its address stands in.
+        match (&self.user_limit, &verdict) {
             (Some(limit), Ok(())) => limit.admit(request).await?,
             (Some(limit), Err(_)) => limit.admit_stranger(request).await?,
             (None, _) => {}
@@ -146,7 +145,7 @@ impl Guards {
             ("security/bot-detector", self.bots.is_some()),
             ("qos/ratelimit/router (client)", self.client_limit.is_some()),
             ("auth/validator", self.validator.is_some()),
-            ("qos/ratelimit/router (client)", self.claim_limit.is_some()),
+            ("qos/ratelimit/router (client)", self.user_limit.is_some()),
             ("qos/ratelimit/router", self.endpoint_limit.is_some()),
             ("auth/signer", self.signer.is_some()),
         ];

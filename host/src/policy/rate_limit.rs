@@ -4,11 +4,12 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::header::AUTHORIZATION;
 use http::{HeaderName, StatusCode};
 
-use crate::config::{self, ClientStrategy, Location, Problems};
+use crate::config::{self, ClientStrategy, Config, Location, Problems};
 use crate::message::headers::{self, X_FORWARDED_FOR};
-use crate::message::{Fault, Refusal, Request};
+use crate::message::{Fault, Refusal, Request, url};
 use crate::setup::Setup;
 use crate::shared::Shared;
 use crate::store::{Limiter, Rate};
@@ -32,10 +33,14 @@ impl ClientLimit {
         settings: &config::RouterLimit,
         route: &str,
         params: &[Arc<str>],
+        config: &Config,
         shared: &Shared,
         setup: &mut Setup,
     ) -> Option<Self> {
         let (every, at) = (settings.every, &settings.at);
+        if settings.client_capacity > 0 && settings.client_max_rate == 0.0 {
+            setup.problems.warn(at, "`client_capacity` limits nothing without `client_max_rate`");
+        }
         let per_second = per_second(settings.client_max_rate, every, at, &mut setup.problems)?;
         let has_fast_total = settings.max_rate >= every.as_secs_f64().max(1.0);
         let capacity = match settings.client_capacity {
@@ -43,17 +48,19 @@ impl ClientLimit {
             capacity => capacity,
         };
         let identity = setup.problems.check(at, Identity::new(settings, params))?;
+        if matches!(identity, Identity::Address(Some(_)))
+            && config.extra_config.router.trusted_proxies.is_empty()
+        {
+            let message = "is believed only from `trusted_proxies`, which is empty";
+            setup.problems.warn(&at.key("key"), message);
+        }
         let name = format!("{route} by {identity:?}");
         let limiter = shared.store.limiter(&name, Rate::new(per_second, capacity), setup);
         Some(Self { identity, limiter })
     }
 
-    /// The header that tells clients apart, if one does.
-    pub fn header(&self) -> Option<&HeaderName> {
-        match &self.identity {
-            Identity::Header(name) => Some(name),
-            _ => None,
-        }
+    pub fn is_by_address(&self) -> bool {
+        matches!(self.identity, Identity::Address(_))
     }
 
     pub async fn admit(&self, request: &Request) -> Result<(), Fault> {
@@ -100,11 +107,12 @@ impl Identity {
             Self::Header(name) => {
                 let mut values = request.headers.get_all(name).iter();
                 // With two, the limit would count one while the backend might believe the other.
-                values.next().filter(|_| values.next().is_none()).map(|it| it.as_bytes().into())
+                let value = values.next().filter(|_| values.next().is_none());
+                // Each way to spell `Bearer` would otherwise be a new client.
+                let is_scheme_end = |byte: &u8| *byte == b' ' && name == AUTHORIZATION;
+                value.and_then(|it| it.as_bytes().rsplit(is_scheme_end).next()).map(Into::into)
             }
-            Self::Param(name) => {
-                request.params.encoded(name).map(crate::message::url::decode_bytes)
-            }
+            Self::Param(name) => request.params.encoded(name).map(url::decode_bytes),
         };
         name.filter(|name: &Cow<[u8]>| !name.is_empty()).ok_or_else(|| {
             let key = match self {
@@ -175,6 +183,9 @@ fn rate(
     at: &Location,
     problems: &mut Problems,
 ) -> Option<Rate> {
+    if capacity > 0 && max_rate == 0.0 {
+        problems.warn(at, "`capacity` limits nothing without `max_rate`");
+    }
     let per_second = per_second(max_rate, every, at, problems)?;
     Some(Rate::new(per_second, if capacity == 0 { per_second as u32 } else { capacity }))
 }

@@ -2,6 +2,9 @@
 
 use aws_lc_rs::digest;
 use futures_util::future::join_all;
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use rustls::server::ParsedCertificate;
 
 use super::*;
@@ -157,23 +160,28 @@ async fn keys_are_named_as_the_strategy_says() {
 }
 
 #[tokio::test]
-async fn https_needs_a_trusted_authority_and_a_matching_pin() {
+async fn https_needs_a_trusted_authority_and_a_pin_that_vouches_for_the_server() {
     let (authority, key) = (Authority::generate(), TokenKey::generate("ES256", "k1"));
     let identity = authority.issue_for_loopback();
-    let provider = Backend::start_tls(identity.server_config());
+    let certificate = |it: &Authority| CertificateDer::from_pem_slice(it.pem().as_bytes()).unwrap();
+    let chain =
+        [identity.chain().remove(0), certificate(&authority), certificate(&Authority::generate())];
+    let tls = rustls::ServerConfig::builder_with_provider(default_provider().into());
+    let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+    let provider =
+        Backend::start_tls(tls.with_single_cert(chain.to_vec(), identity.private_key()).unwrap());
     provider.on("*", key_set(&[&key]));
-    let public_key =
-        ParsedCertificate::try_from(&identity.chain()[0]).unwrap().subject_public_key_info();
-    let pin = base64url(digest::digest(&digest::SHA256, &public_key)) + "=";
+    let [own, issuer, appended] = chain.map(|certificate| {
+        let key = ParsedCertificate::try_from(&certificate).unwrap().subject_public_key_info();
+        let pin = base64url(digest::digest(&digest::SHA256, &key)) + "=";
+        json!({"jwk_local_ca": "ca.pem", "jwk_fingerprints": [pin]})
+    });
     let cases = [
         ("/trusted", json!({"jwk_local_ca": "ca.pem", "cipher_suites": [49195]}), 200),
-        ("/pinned", json!({"jwk_local_ca": "ca.pem", "jwk_fingerprints": [pin]}), 200),
-        (
-            "/other",
-            json!({"jwk_local_ca": "ca.pem", "jwk_fingerprints": [base64url([0; 32])]}),
-            401,
-        ),
         ("/untrusted", json!({"disable_jwk_security": true}), 401),
+        ("/own", own, 200),
+        ("/issuer", issuer, 200),
+        ("/appended", appended, 401),
     ];
     let endpoints = cases.clone().map(|(path, settings, _)| {
         let validator = merged(json!({"alg": "ES256", "jwk_url": provider.url()}), settings);

@@ -89,6 +89,22 @@ async fn bad_tokens_are_limited_and_lock_no_user_out() {
 }
 
 #[tokio::test]
+async fn a_token_is_one_client_however_it_is_sent_and_its_absence_is_401() {
+    let provider = Provider::start();
+    let (_backend, weir) = guarding(json!({
+        "auth/validator": provider.validator(json!({})),
+        "qos/ratelimit/router": per_client(1, json!({"strategy": "header", "key": "Authorization"})),
+    }))
+    .await;
+    let token = provider.key.token(json!({}));
+
+    weir.get("/e").await.expect(401);
+    for (scheme, status) in [("Bearer ", 200), ("bearer  ", 429), ("", 429)] {
+        weir.get("/e").header("authorization", format!("{scheme}{token}")).await.expect(status);
+    }
+}
+
+#[tokio::test]
 async fn a_backends_limit_fails_only_that_backend_and_opens_no_breaker() {
     let breaker = json!({"max_errors": 0, "timeout": 600});
     let namespaces = json!({"qos/ratelimit/proxy": in_all(1), "qos/circuit-breaker": breaker});

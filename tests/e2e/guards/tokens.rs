@@ -51,7 +51,7 @@ async fn a_bad_token_is_refused_with_its_cause() {
         (TokenKey::generate("HS256", "k2").token(good.clone()), "key is unknown"),
         (key.token_with_header(json!({"crit": ["x"]}), good.clone()), "extension"),
         (with(json!({"exp": now - 5})), "expired"),
-        (with(json!({"exp": null})), "no exp"),
+        (key.token(json!({"exp": null})), "no exp"),
         (with(json!({"exp": "99999999999"})), "not a number"),
         (with(json!({"nbf": now + 600})), "not valid yet"),
         (with(json!({"iat": now + 600})), "not valid yet"),

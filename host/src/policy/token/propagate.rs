@@ -21,7 +21,7 @@ impl Propagation {
     }
 
     /// `X_User` counts as `X-User`, since many servers cannot tell them apart.
-    pub fn sets(&self, name: &HeaderName) -> bool {
+    fn sets(&self, name: &HeaderName) -> bool {
         fn folded(name: &HeaderName) -> impl Iterator<Item = u8> {
             name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte })
         }

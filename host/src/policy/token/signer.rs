@@ -12,7 +12,7 @@ use super::key_cache::Need;
 use super::key_set::KeySet;
 use super::keys::Keys;
 use crate::config::{self, Config};
-use crate::json::{Json, Kind, Object};
+use crate::json::{Json, Key, Kind, Object};
 use crate::message::{Fault, Request};
 use crate::setup::Setup;
 use crate::shared::Shared;
@@ -82,7 +82,7 @@ impl Signer {
 
     /// Replaces each listed field that holds an object with a token of exactly those claims.
     pub fn sign(&self, reply: Object) -> Result<Object, Fault> {
-        let sign_field = |(key, value): (crate::json::Key, Json)| {
+        let sign_field = |(key, value): (Key, Json)| {
             let is_listed = self.settings.keys_to_sign.iter().any(|listed| *listed == key.as_str());
             if !is_listed || value.kind() != Kind::Object {
                 return Ok((key, value));

@@ -69,11 +69,6 @@ impl Validator {
         }
     }
 
-    /// Whether this header is filled from a claim.
-    pub fn sets(&self, header: &HeaderName) -> bool {
-        self.propagation.sets(header)
-    }
-
     /// Gives the request its claims, or refuses it with 401.
     pub async fn authenticate(&self, request: &mut Request) -> Result<(), Fault> {
         let claims = self.verified_claims(&request.headers, request.timeout).await;

@@ -1,19 +1,21 @@
 //! The config that is live, and how it takes over from another.
 
+use std::mem::replace;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::build::{Build, Draft, Source, off_thread};
+use super::build::{Build, Draft, Source};
 use super::observe::Board;
 use super::services::Services;
 use crate::config::{Config, Problems};
-use crate::http::Server;
+use crate::http::{Server, Site};
 use crate::net;
 use crate::setup::Kept;
 use crate::telemetry::log;
@@ -21,6 +23,7 @@ use crate::telemetry::log;
 pub struct Gateway {
     source: Source,
     server: Arc<Server>,
+    site: Arc<Site>,
     board: Arc<Board>,
     /// Shares its token and its tracker with the server.
     services: Services,
@@ -54,6 +57,7 @@ impl Gateway {
         let mut gateway = Self {
             source,
             server: Server::new(build.site.clone()),
+            site: build.site.clone(),
             board: build.observers.board.clone(),
             services: Services::new(stop.clone(), tasks.clone()),
             observers: Services::default(),
@@ -79,14 +83,16 @@ impl Gateway {
     /// Nothing changes unless the whole new config is valid.
     pub async fn reload(&mut self) {
         let (source, kept) = (self.source.clone(), self.kept.clone());
+        let attempt = spawn_blocking(move || {
+            let draft = source.read(true, kept).inspect_err(log_problems).ok()?;
+            let (build, refused_files) = draft.attempt();
+            Some((build.inspect_err(log_problems).ok(), refused_files))
+        });
+        // Even a build that panics must not take the running config down.
         let build;
-        (build, self.refused_files) = off_thread(move || match source.read(true, kept) {
-            Ok(draft) => draft.attempt(),
-            Err(problems) => (Err(problems), Vec::new()),
-        })
-        .await;
+        (build, self.refused_files) = attempt.await.ok().flatten().unwrap_or_default();
 
-        let build = build.inspect_err(log_problems).ok().filter(|build| {
+        let build = build.filter(|build| {
             build.observers.open_ports().inspect_err(|error| tracing::error!("{error:#}")).is_ok()
         });
         self.board.count_reload(build.is_some());
@@ -105,15 +111,20 @@ impl Gateway {
         built.on_commit.into_iter().for_each(|action| action());
         self.services.switch_to(built.services);
         self.board.health.watch(self.services.vitals());
-        self.server.switch_to(site);
+        self.server.switch_to(site.clone());
 
-        self.board.registry.store(Arc::new(built.metrics));
-        self.board.facts.lock().name = config.name;
+        let old_registry = self.board.registry.swap(Arc::new(built.metrics));
+        self.board.facts.lock().name = config.name.clone();
         self.observers.switch_to(observers.services);
 
-        (self.kept, self.live_files) = (built.kept, built.files);
+        self.live_files = built.files;
         self.shutdown_delay = config.shutdown_delay;
         self.max_shutdown_wait_time = config.max_shutdown_wait_time;
+
+        // Freeing thousands of routes would hold up a thread that serves traffic.
+        let old =
+            (replace(&mut self.site, site), replace(&mut self.kept, built.kept), old_registry);
+        spawn_blocking(move || drop((old, config)));
     }
 
     pub async fn shut_down(&self) {

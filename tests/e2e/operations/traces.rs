@@ -183,6 +183,18 @@ async fn a_request_id_is_kept_if_it_is_tame_and_made_if_not() {
 }
 
 #[tokio::test]
+async fn with_no_collector_a_callers_context_is_passed_on_as_it_came() {
+    let backend = Backend::replying(Reply::ok());
+    let weir = Gateway::start(with_namespace(calling(&backend, "/b"), OTEL, json!({}))).await;
+
+    weir.get("/e").header("traceparent", parent(CALLER, "01")).header("baggage", "a=1").await;
+
+    let call = backend.last_call();
+    assert_eq!(call.header("traceparent"), Some(&*parent(CALLER, "01")));
+    assert_eq!(call.header("baggage"), Some("a=1"));
+}
+
+#[tokio::test]
 async fn without_telemetry_no_header_is_added() {
     let backend = Backend::replying(Reply::ok());
     let weir = Gateway::start(calling(&backend, "/b")).await;

@@ -1,0 +1,189 @@
+//! HTTP, sockets and an agent at once, with plugins, while everything around the gateway fails.
+//!
+//! It goes through its faults twice, or for `SOAK_SECONDS`. `tests/soak` runs it for ten minutes.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::task::block_in_place;
+use weir_tests::*;
+
+use super::traffic::{Traffic, http_reply};
+use crate::plugins::{attach, declare};
+use crate::proxy::pass_through;
+
+const CALLERS: usize = 8;
+const TALKERS: usize = 20;
+const MESSAGES_A_FAULT: u64 = 300;
+const CALM: Duration = ms(500);
+/// What the allocator may keep without anything having leaked.
+const MEMORY_SLACK_KIB: u64 = 12 << 10;
+
+/// What the gateway depends on. Each part keeps its port while it is down.
+struct World {
+    http_ports: [Port; 2],
+    http: Vec<Backend>,
+    socket_port: Port,
+    socket: Option<Multiplexed>,
+    broker: Broker,
+    queue: Queue,
+    published: u64,
+    /// The ids of the queued messages that no backend has accepted yet.
+    owed: Arc<Mutex<HashSet<String>>>,
+    reloads: usize,
+}
+
+impl World {
+    async fn start(broker_port: &Port) -> Self {
+        let broker = block_in_place(|| Broker::start_on(broker_port));
+        let socket_port = Port::reserve();
+        let mut world = Self {
+            http_ports: [Port::reserve(), Port::reserve()],
+            http: Vec::new(),
+            socket: Some(Multiplexed::echoing_on(&socket_port)),
+            socket_port,
+            queue: Queue::named(&broker.url(), "soak").await.declared(&[]).await,
+            broker,
+            published: 0,
+            owed: Arc::default(),
+            reloads: 0,
+        };
+        world.start_http();
+        world
+    }
+
+    fn start_http(&mut self) {
+        let start = |port| {
+            let (backend, owed) = (Backend::start_on(port), self.owed.clone());
+            backend.on_call("*", |call| http_reply(&call)).on_call("/events", move |call| {
+                owed.lock().remove(call.header("x-message-id").expect("a message id"));
+                Reply::ok()
+            });
+            backend
+        };
+        self.http = self.http_ports.iter().map(start).collect();
+    }
+
+    /// Each reload changes a plugin's settings, so that its instances are made anew.
+    fn config(&self) -> Value {
+        let edits = json!({"response": {"set": {"x-edited": "true", "x-reloads": self.reloads.to_string()}}});
+        let guarded = |group| {
+            let breaker = json!({"qos/circuit-breaker": {"max_errors": 5, "timeout": 1}});
+            json!({"url_pattern": "/{id}", "group": group, "extra_config": breaker})
+        };
+        let steps = json!([{"url_pattern": "/{id}"}, {"url_pattern": "/{resp0_id}", "group": "second"}]);
+        let masked = |endpoint| attach(endpoint, json!(["mask"]));
+        let socket_host = format!("ws://{}", self.socket_port.address());
+        json!({
+            "host": self.http_ports.each_ref().map(Port::url),
+            "idle_connection_timeout": "1s",
+            "plugins": {
+                "headers": declare("headers", edits),
+                "mask": declare("redact", json!({"fields": ["password"], "mask": "***"})),
+            },
+            "extra_config": {"plugin/wasm": ["headers"], "router": {"disable_access_log": true}},
+            "endpoints": [
+                pass_through("/pass/{id}", "/{id}"),
+                masked(json!({"endpoint": "/merge/{id}", "backend": [guarded("a"), guarded("b")]})),
+                masked(json!({"endpoint": "/chain/{id}", "backend": steps, "extra_config": {"proxy": {"sequential": true}}})),
+                masked(json!({
+                    "endpoint": "/socket",
+                    "backend": [{"host": [socket_host], "url_pattern": "/", "disable_host_sanitize": true}],
+                    "extra_config": {"websocket": {"connect_event": true, "disconnect_event": true}},
+                })),
+            ],
+            "async_agent": [{
+                "consumer": {"topic": "#", "workers": 4},
+                "backend": [{"url_pattern": "/events"}],
+                "extra_config": {"async/amqp": self.queue.settings(json!({}))},
+            }],
+        })
+    }
+
+    /// Fills the queue, so that the next fault meets messages in flight.
+    async fn publish(&mut self) {
+        let ids = self.published..self.published + MESSAGES_A_FAULT;
+        self.published = ids.end;
+        self.owed.lock().extend(ids.clone().map(|id| id.to_string()));
+        self.queue.publish(ids).await;
+    }
+
+    async fn reload(&mut self, weir: &Gateway) {
+        self.reloads += 1;
+        weir.setup().write_config(self.config());
+        weir.signal("HUP");
+        let is_live = async || weir.get("/pass/probe").await.header("x-reloads")?.parse().ok().filter(|count: &usize| *count == self.reloads);
+        eventually("the new config is live", is_live).await;
+    }
+
+    async fn go_through_faults(&mut self, weir: &Gateway) {
+        self.publish().await;
+        while let Some(backend) = self.http.pop() {
+            backend.stop().await;
+            tokio::time::sleep(CALM).await;
+        }
+        self.reload(weir).await;
+        self.start_http();
+
+        self.publish().await;
+        self.socket = None;
+        self.reload(weir).await;
+        tokio::time::sleep(CALM).await;
+        self.socket = Some(Multiplexed::echoing_on(&self.socket_port));
+
+        self.publish().await;
+        block_in_place(|| self.broker.crash());
+        self.queue = Queue::named(&self.broker.url(), "soak").await;
+
+        self.publish().await;
+        self.reload(weir).await;
+        is_ready(weir).await;
+        until("no queued message is lost", || self.owed.lock().is_empty()).await;
+    }
+}
+
+async fn is_ready(weir: &Gateway) {
+    eventually("the gateway is ready", async || (weir.get("/__ready").await.status == 200).then_some(())).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn nothing_is_lost_or_leaked() {
+    let length = Duration::from_secs(std::env::var("SOAK_SECONDS").map_or(0, |text| text.parse().unwrap()));
+    let broker_port = Port::reserve();
+    let mut world = World::start(&broker_port).await;
+    let weir = Gateway::start(world.config()).await;
+    is_ready(&weir).await;
+    let (descriptors, started) = (weir.open_descriptors(), Instant::now());
+
+    let traffic = Arc::new(Traffic::default());
+    let spawn = |index| {
+        let (traffic, client) = (traffic.clone(), weir.client());
+        tokio::spawn(async move {
+            if index < CALLERS { traffic.call(client, index).await } else { traffic.chat(client, index).await }
+        })
+    };
+    let clients: Vec<_> = (0..CALLERS + TALKERS).map(spawn).collect();
+    let mut memory = Vec::new();
+    while (memory.len() < 2 || started.elapsed() < length) && !clients.iter().any(|it| it.is_finished()) {
+        world.go_through_faults(&weir).await;
+        memory.push(weir.memory_kib());
+    }
+    traffic.is_over.store(true, Ordering::Relaxed);
+    assert!(join_all(clients).await.iter().all(Result::is_ok), "a client got a wrong answer, or none");
+
+    until("every connection is closed again", || weir.open_descriptors() <= descriptors).await;
+    println!("{traffic:?}, {} queued messages, {} reloads", world.published, world.reloads);
+    println!("{descriptors} descriptors at the start, {} at the end", weir.open_descriptors());
+    println!("KiB after each round of faults: {memory:?}");
+    let (warm, last) = (memory[(memory.len() - 1) / 4], memory[memory.len() - 1]);
+    assert!(last <= warm + MEMORY_SLACK_KIB, "memory grew from {warm} to {last} KiB");
+    for count in [&traffic.served, &traffic.refused, &traffic.echoed] {
+        assert!(count.load(Ordering::Relaxed) > 0);
+    }
+    weir.signal("TERM");
+    assert_lacks(&weir.exited().await.expect_success().stderr, &["panicked"]);
+}

@@ -6,6 +6,7 @@ mod backends;
 mod breaker;
 mod config;
 mod demo;
+mod endurance;
 mod guards;
 mod kit;
 mod manual;

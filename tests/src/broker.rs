@@ -60,6 +60,12 @@ impl Broker {
         self.wait_for_start();
     }
 
+    /// Like [`restart`](Self::restart), but it is killed without warning.
+    pub fn crash(&self) {
+        self.signal("USR1");
+        self.wait_for_start();
+    }
+
     pub fn address(&self) -> SocketAddr {
         self.address
     }

@@ -11,7 +11,8 @@ const MEMORY_CAP: usize = 400 << 20;
 const BODY_LIMIT: usize = 16 << 20;
 
 async fn capped(backend: &Backend, sockets: &Multiplexed) -> Gateway {
-    let twice = json!({"endpoint": "/twice", "backend": [{"url_pattern": "/ok"}, {"url_pattern": "/ok"}]});
+    let twice =
+        json!({"endpoint": "/twice", "backend": [{"url_pattern": "/ok"}, {"url_pattern": "/ok"}]});
     let socket = json!({
         "endpoint": "/socket",
         "backend": [{"host": [sockets.url()], "url_pattern": "/", "disable_host_sanitize": true}],
@@ -34,7 +35,9 @@ async fn capped(backend: &Backend, sockets: &Multiplexed) -> Gateway {
     });
     // The cap counts what the allocator has reserved, which by default is a gigabyte at a time.
     let weir = Setup::new(config).env("MIMALLOC_ARENA_RESERVE", "32MiB").start().await;
-    let cap = Command::new("prlimit").args([format!("--pid={}", weir.id()), format!("--data={MEMORY_CAP}")]).status();
+    let cap = Command::new("prlimit")
+        .args([format!("--pid={}", weir.id()), format!("--data={MEMORY_CAP}")])
+        .status();
     assert!(cap.unwrap().success());
     weir
 }
@@ -56,7 +59,10 @@ async fn what_is_under_a_limit_passes_and_what_is_far_over_is_refused() {
     let largest = format!(r#"{{"password":1,"a":"{}"}}"#, "x".repeat(BODY_LIMIT - 21));
     backend
         .on("/largest", Reply::json_text(largest))
-        .on("/bomb", Reply::body(gzip(vec![b' '; 1 << 20]).repeat(4096)).header("content-encoding", "gzip"))
+        .on(
+            "/bomb",
+            Reply::body(gzip(vec![b' '; 1 << 20]).repeat(4096)).header("content-encoding", "gzip"),
+        )
         .on("/deepest", Reply::json_text(nested(128)))
         .on("/bottomless", Reply::json_text(nested(BODY_LIMIT / 4)))
         .on_call("/endless", |_| Reply::stream(endless()));
@@ -64,12 +70,17 @@ async fn what_is_under_a_limit_passes_and_what_is_far_over_is_refused() {
     assert_eq!(weir.get("/e/largest").await.expect(200).body.len(), BODY_LIMIT);
     assert_lacks(&weir.get("/masked/largest").await.expect(200).text()[..20], &["password"]);
     weir.get("/e/deepest").await.expect(200);
-    for (file, key) in [("endless", "max_body_bytes"), ("bomb", "max_body_bytes"), ("bottomless", "max_nesting")] {
+    for (file, key) in
+        [("endless", "max_body_bytes"), ("bomb", "max_body_bytes"), ("bottomless", "max_nesting")]
+    {
         assert_contains(&weir.get(&format!("/e/{file}")).await.expect(502).error(), &[key]);
     }
 
     weir.post("/twice").body(vec![b' '; BODY_LIMIT]).await.expect(200);
-    assert_contains(&weir.post("/twice").streamed_body(endless()).await.expect(413).error(), &["max_body_bytes"]);
+    assert_contains(
+        &weir.post("/twice").streamed_body(endless()).await.expect(413).error(),
+        &["max_body_bytes"],
+    );
 
     weir.get("/e/ok").header("x-large", "x".repeat((64 << 10) - 200)).await.expect(200);
     let mut client = weir.raw().await;

@@ -75,7 +75,8 @@ impl World {
             let breaker = json!({"qos/circuit-breaker": {"max_errors": 5, "timeout": 1}});
             json!({"url_pattern": "/{id}", "group": group, "extra_config": breaker})
         };
-        let steps = json!([{"url_pattern": "/{id}"}, {"url_pattern": "/{resp0_id}", "group": "second"}]);
+        let steps =
+            json!([{"url_pattern": "/{id}"}, {"url_pattern": "/{resp0_id}", "group": "second"}]);
         let masked = |endpoint| attach(endpoint, json!(["mask"]));
         let socket_host = format!("ws://{}", self.socket_port.address());
         json!({
@@ -116,7 +117,14 @@ impl World {
         self.reloads += 1;
         weir.setup().write_config(self.config());
         weir.signal("HUP");
-        let is_live = async || weir.get("/pass/probe").await.header("x-reloads")?.parse().ok().filter(|count: &usize| *count == self.reloads);
+        let is_live = async || {
+            weir.get("/pass/probe")
+                .await
+                .header("x-reloads")?
+                .parse()
+                .ok()
+                .filter(|count: &usize| *count == self.reloads)
+        };
         eventually("the new config is live", is_live).await;
     }
 
@@ -147,12 +155,16 @@ impl World {
 }
 
 async fn is_ready(weir: &Gateway) {
-    eventually("the gateway is ready", async || (weir.get("/__ready").await.status == 200).then_some(())).await;
+    eventually("the gateway is ready", async || {
+        (weir.get("/__ready").await.status == 200).then_some(())
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn nothing_is_lost_or_leaked() {
-    let length = Duration::from_secs(std::env::var("SOAK_SECONDS").map_or(0, |text| text.parse().unwrap()));
+    let length =
+        Duration::from_secs(std::env::var("SOAK_SECONDS").map_or(0, |text| text.parse().unwrap()));
     let broker_port = Port::reserve();
     let mut world = World::start(&broker_port).await;
     let weir = Gateway::start(world.config()).await;
@@ -163,17 +175,26 @@ async fn nothing_is_lost_or_leaked() {
     let spawn = |index| {
         let (traffic, client) = (traffic.clone(), weir.client());
         tokio::spawn(async move {
-            if index < CALLERS { traffic.call(client, index).await } else { traffic.chat(client, index).await }
+            if index < CALLERS {
+                traffic.call(client, index).await
+            } else {
+                traffic.chat(client, index).await
+            }
         })
     };
     let clients: Vec<_> = (0..CALLERS + TALKERS).map(spawn).collect();
     let mut memory = Vec::new();
-    while (memory.len() < 2 || started.elapsed() < length) && !clients.iter().any(|it| it.is_finished()) {
+    while (memory.len() < 2 || started.elapsed() < length)
+        && !clients.iter().any(|it| it.is_finished())
+    {
         world.go_through_faults(&weir).await;
         memory.push(weir.memory_kib());
     }
     traffic.is_over.store(true, Ordering::Relaxed);
-    assert!(join_all(clients).await.iter().all(Result::is_ok), "a client got a wrong answer, or none");
+    assert!(
+        join_all(clients).await.iter().all(Result::is_ok),
+        "a client got a wrong answer, or none"
+    );
 
     until("every connection is closed again", || weir.open_descriptors() <= descriptors).await;
     println!("{traffic:?}, {} queued messages, {} reloads", world.published, world.reloads);

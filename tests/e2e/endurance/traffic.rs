@@ -25,7 +25,12 @@ impl Traffic {
     }
 
     pub async fn call(&self, client: Client, caller: usize) {
-        for (turn, route) in ["pass", "merge", "chain"].into_iter().cycle().enumerate().take_while(|_| self.goes_on()) {
+        for (turn, route) in ["pass", "merge", "chain"]
+            .into_iter()
+            .cycle()
+            .enumerate()
+            .take_while(|_| self.goes_on())
+        {
             let id = format!("{caller}-{turn}");
             let response = client.get(&format!("/{route}/{id}")).await;
             if response.status == 200 {
@@ -34,7 +39,11 @@ impl Traffic {
                 assert!(route == "pass" || !response.text().contains("hunter2"));
                 self.served.fetch_add(1, Ordering::Relaxed);
             } else {
-                assert!(matches!(response.status, 502..=504), "{route} answered {}", response.status);
+                assert!(
+                    matches!(response.status, 502..=504),
+                    "{route} answered {}",
+                    response.status
+                );
                 self.refused.fetch_add(1, Ordering::Relaxed);
             }
             tokio::time::sleep(ms(5)).await;

@@ -3,6 +3,8 @@
 //! Modules depend only on those listed after them.
 
 pub mod cli;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 
 pub mod gateway;
 

@@ -2,6 +2,8 @@
 
 mod agents;
 mod environment;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod inherit;
 mod node;
 mod problem;

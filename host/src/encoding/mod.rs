@@ -2,6 +2,8 @@
 
 mod element;
 mod feed;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod xml;
 mod yaml;
 

@@ -2,6 +2,8 @@
 //!
 //! So merging costs little more than reading, and numbers keep their digits.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod object;
 mod scan;
 mod special;

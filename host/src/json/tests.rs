@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 use serde_json::Value;
 
+use super::fuzz::open_all;
 use super::*;
 
 /// Documents whose few keys often meet each other and the paths of a test.
@@ -26,17 +27,6 @@ pub fn parse(text: &str) -> Json {
 
 pub fn model(json: &Json) -> Value {
     serde_json::from_slice(&json.to_bytes()).unwrap()
-}
-
-fn open_all(json: &mut Json) {
-    match json.open() {
-        Json::Object(object) => object.retain(|_, value| {
-            open_all(value);
-            true
-        }),
-        Json::Array(items) => items.iter_mut().for_each(open_all),
-        Json::Raw(_) => {}
-    }
 }
 
 #[test]

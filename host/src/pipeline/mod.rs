@@ -7,6 +7,8 @@ mod decode;
 mod entrance;
 mod flatmap;
 mod forward;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod overlay;
 mod shape;
 mod template;

@@ -12,11 +12,11 @@ use crate::message::{Fault, Params, Request, url};
 
 /// What a pattern may refer to.
 pub struct TemplateScope<'a> {
-    params: &'a [Arc<str>],
+    pub(super) params: &'a [Arc<str>],
     /// `None` outside a chain.
-    earlier_steps: Option<usize>,
+    pub(super) earlier_steps: Option<usize>,
     /// A plugin may set parameters that the route does not have.
-    has_plugins: bool,
+    pub(super) has_plugins: bool,
 }
 
 impl<'a> TemplateScope<'a> {

@@ -19,6 +19,8 @@ mod directory;
 mod endpoint;
 mod envelope;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod hub;
 mod line;
 mod member;

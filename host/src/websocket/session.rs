@@ -18,7 +18,7 @@ pub const MAX_META: usize = 8 << 10;
 /// One connection's session.
 #[derive(Default)]
 pub struct Session {
-    token: Option<String>,
+    pub(super) token: Option<String>,
 }
 
 /// A client's message, with the `meta.id` that an answer refers to.

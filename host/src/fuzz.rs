@@ -1,0 +1,96 @@
+//! The parsers that we wrote, each as a function that panics if some input breaks a promise.
+//!
+//! `tests/fuzz` feeds them with libFuzzer. The test below keeps them and their seeds working.
+
+use crate::{config, encoding, json, pipeline, websocket};
+
+pub struct Target {
+    pub name: &'static str,
+    pub check: fn(&[u8]),
+    /// Inputs that reach far, for mutation to start from.
+    pub seeds: &'static [&'static str],
+}
+
+pub const TARGETS: &[Target] = &[
+    Target {
+        name: "json",
+        check: json::fuzz::document,
+        seeds: &[
+            r#" {"a":[1,-2.5e+3,true,null],"\u0061\n":{"é":"\ud83d\ude00 and more than sixty-four bytes of it"}}"#,
+        ],
+    },
+    Target {
+        name: "template",
+        check: pipeline::fuzz::template,
+        seeds: &[
+            "/a/{id}/{resp0_v.0}/{JWT.v}/*?q={resp0_v}&r={id}\nx/y\n{\"v\":[\"..\",2]}",
+            "/{JWT.v}\n.\n{\"v\":\"a#b\"}",
+        ],
+    },
+    Target {
+        name: "shaping",
+        check: pipeline::fuzz::shaping,
+        seeds: &[
+            "deny\na.b,c\n{\"a\":[{\"b\":1,\"\\u0062\":2,\"d\":3}],\"c\":4}",
+            "allow\na.b.c\n{\"a\":{\"b\":[{\"c\":1},2]}}",
+        ],
+    },
+    Target {
+        name: "flatmap",
+        check: pipeline::fuzz::flatmap,
+        seeds: &[
+            "move\na.*.b,a.*.c.d\n{\"a\":[{\"b\":1},{\"b\":[2]}]}",
+            "append\na,b\n{\"a\":[1],\"b\":[2]}",
+            "del\na.0.*\n{\"a\":[{\"b\":1}]}",
+        ],
+    },
+    Target {
+        name: "envelope",
+        check: websocket::fuzz::envelope,
+        seeds: &[
+            r#"{"url":"/a","session":{"uuid":"1","Room":"r"},"body":"aGk="}"#,
+            r#"{"Body":"","URL":null}"#,
+        ],
+    },
+    Target {
+        name: "session",
+        check: websocket::fuzz::session,
+        seeds: &[
+            r#"{"meta":{"action":"create-session","id":1,"timestamp":"t","client_id":"c","username":"u","secret":"s"}}"#,
+            r#"{"meta":{"action":"invoke-service","id":"2","timestamp":"t","token":"TOKEN"},"data":{"n":1}}"#,
+        ],
+    },
+    Target {
+        name: "xml",
+        check: encoding::fuzz::xml,
+        seeds: &[
+            r#"<?xml version="1.0"?><rss><channel><item a="&lt;">x<b/><![CDATA[y]]>&#233;</item><item/></channel></rss>"#,
+        ],
+    },
+    Target {
+        name: "config",
+        check: config::fuzz::file,
+        seeds: &[
+            r#"{"timeout":"1m3.5s","host":["a:80"],"endpoints":[{"endpoint":"/${A:-b}","backend":[{"deny":["x"]}]}]}"#,
+            "max_body_bytes: 1.5MiB\nhost: &h [\"https://a\"]\nendpoints:\n- {endpoint: a, backend: [{<<: {host: *h}}]}",
+            "port = 1\n[[endpoints]]\nendpoint = \"/a\"\n[extra_config.router]\ntrusted_proxies = [\"10.0.0.0/8\"]",
+        ],
+    },
+];
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn every_seed_survives_a_changed_byte(place: proptest::sample::Index, byte: u8) {
+        for target in TARGETS {
+            for seed in target.seeds {
+                (target.check)(seed.as_bytes());
+                let mut input = seed.as_bytes().to_vec();
+                input[place.index(seed.len())] = byte;
+                (target.check)(&input);
+            }
+        }
+    }
+}

@@ -188,3 +188,13 @@ async fn a_space_that_cannot_be_seen_does_not_make_a_filter_miss() {
 
     assert_eq!(weir.get("/e").await.json(), json!({"b": 1}));
 }
+
+#[tokio::test]
+async fn a_guard_left_without_a_value_is_pointed_out() {
+    let guards = json!({"auth/validator": null, "qos/ratelimit/router": {"max_rate": null}});
+    let config = super::one_endpoint(json!({"extra_config": guards}), json!({}));
+
+    let outcome = Setup::new(config).check(&["--strict"]).await;
+
+    outcome.expect_failure(&["auth/validator: has no value", "max_rate: has no value"]);
+}

@@ -49,6 +49,9 @@ impl<'a> Fields<'a> {
                 reader.problems.warn(&node.at, "is ignored, as `ignore_namespaces` says");
                 continue;
             }
+            if strictness != Strictness::Plain && node.value == Value::Null {
+                reader.problems.warn(&node.at, "has no value, so it counts as not set");
+            }
             if let Some(index) = found.iter().position(|(earlier, _)| earlier == key) {
                 reader.repeated_key(key, found.remove(index).1, node, strictness);
             }

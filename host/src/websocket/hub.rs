@@ -16,6 +16,7 @@ use super::dial::Hosts;
 use super::directory::{Directory, Slot};
 use super::frame::{Close, Payload};
 use super::member::Member;
+use super::wire::Round;
 use crate::config;
 use crate::message::Envelope;
 use crate::plugin::Chain;
@@ -89,10 +90,10 @@ impl Hub {
     /// Queues a message for each client that it is for, and says how many they were.
     pub fn deliver(&self, envelope: &Envelope) -> usize {
         let frame = Payload::of(envelope.body.clone()).frame(Role::Server);
-        let (mut recipients, mut queued) = (0, 0);
+        let (mut recipients, mut queued, mut round) = (0, 0, Round::default());
         self.directory.read().visit(envelope, |member| {
             recipients += 1;
-            queued += usize::from(member.wire.offer(&frame));
+            queued += usize::from(member.wire.offer(&frame, &mut round));
         });
         count(&self.counts.messages_out, queued);
         count(&self.counts.dropped, recipients - queued);

@@ -11,7 +11,7 @@ use tokio_tungstenite::tungstenite::protocol::Role;
 
 use super::envelope::{self, Content, Headers};
 use super::frame::Payload;
-use super::wire::Wire;
+use super::wire::{Round, Wire};
 use crate::message::Peer;
 
 pub struct Member {
@@ -37,7 +37,7 @@ impl Member {
     }
 
     pub fn send(&self, payload: Payload) -> bool {
-        self.wire.offer(&payload.frame(Role::Server))
+        self.wire.offer(&payload.frame(Role::Server), &mut Round::default())
     }
 
     /// An envelope in its name, framed for the backend.

@@ -1,12 +1,13 @@
 //! A socket, and the frames that wait for it.
 //!
-//! Anyone may queue a frame. The connection's own task writes, and sends whatever has gathered by
-//! then in one system call.
+//! Anyone may queue a frame. It is written a little later, by the connection's own task or by a
+//! [`Round`], in one system call with whatever else has gathered by then.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
@@ -21,6 +22,7 @@ use crate::config;
 use crate::net::Stream;
 
 const FRAMES_A_WRITE: usize = 256;
+const WIRES_A_TASK: usize = 32;
 
 pub struct Wire(Mutex<State>);
 
@@ -39,6 +41,29 @@ struct State {
     closing: Option<Box<Close>>,
     owner: Waker,
     waits_for_room: Option<Waker>,
+}
+
+/// The wires that one message is the first to wait on. They are written by a few short tasks, which
+/// spread over the cores, and cost far less than waking each connection's own.
+#[derive(Default)]
+pub struct Round(Vec<Arc<Wire>>);
+
+impl Round {
+    fn add(&mut self, wire: Arc<Wire>) {
+        self.0.push(wire);
+        if self.0.len() == WIRES_A_TASK {
+            drop(std::mem::take(self));
+        }
+    }
+}
+
+impl Drop for Round {
+    fn drop(&mut self) {
+        let wires = std::mem::take(&mut self.0);
+        if !wires.is_empty() {
+            tokio::spawn(async move { wires.into_iter().for_each(|wire| wire.flush()) });
+        }
+    }
 }
 
 /// What a connection's task has to know after writing.
@@ -66,12 +91,23 @@ impl Wire {
 
     /// Queues a frame, and never waits: a peer with a full buffer whose socket takes no more is
     /// closed instead. Says whether the frame is on its way.
-    pub fn offer(&self, frame: &Bytes) -> bool {
+    pub fn offer(self: &Arc<Self>, frame: &Bytes, round: &mut Round) -> bool {
         let mut state = self.0.lock();
-        if state.is_full() && state.closing.is_none() {
-            state.make_room();
+        if !state.make_room() {
+            return false;
         }
-        !state.is_broken && state.push(frame.clone())
+        state.frames.push_back(frame.clone());
+        let is_first = state.frames.len() == 1;
+        drop(state);
+        if is_first {
+            round.add(self.clone());
+        }
+        true
+    }
+
+    /// Writes what the socket takes now, and leaves the rest to the connection's own task.
+    fn flush(&self) {
+        self.0.lock().flush();
     }
 
     /// Queues a frame whatever the buffer holds, for callers with a bound of their own.
@@ -185,18 +221,36 @@ impl State {
         messages
     }
 
-    /// In a burst the owner may not have had its turn yet, so only the socket can say who is slow.
-    fn make_room(&mut self) {
-        let owner = self.owner.clone();
+    /// In a burst nobody may have had a turn to write yet, so only the socket can say who is slow.
+    fn make_room(&mut self) -> bool {
+        if self.is_full() {
+            self.flush();
+        }
+        if self.is_broken || self.closing.is_some() {
+            return false;
+        }
+        if self.is_full() {
+            self.abandon();
+            self.close(Close::BUFFER_FULL);
+        }
+        self.closing.is_none()
+    }
+
+    /// Writes on the owner's behalf, so it is the owner that a full socket wakes later.
+    fn flush(&mut self) {
+        if self.frames.is_empty() || self.closing.is_some() {
+            return;
+        }
+        let owner = std::mem::replace(&mut self.owner, Waker::noop().clone());
         let write = poll_fn(|cx| {
             self.write(cx);
             Poll::Ready(())
         });
         let _done = pin!(unconstrained(write)).poll(&mut Context::from_waker(&owner));
-        if self.is_full() && !self.is_broken {
-            self.abandon();
-            self.close(Close::BUFFER_FULL);
+        if self.stuck_since.is_some() {
+            owner.wake_by_ref();
         }
+        self.owner = owner;
     }
 
     fn write(&mut self, cx: &mut Context) {

@@ -235,8 +235,8 @@ impl Multiplexer {
             Parsed::Unrecognized => "it is unrecognized, and broadcast_unrecognized is off",
             Parsed::Malformed(flaw) => flaw,
         };
-        tracing::warn!("{}: a malformed message from the backend is dropped: {flaw}", hub.label);
         count(&hub.counts.dropped, 1);
+        tracing::warn!("{}: a malformed message from the backend is dropped: {flaw}", hub.label);
         None
     }
 

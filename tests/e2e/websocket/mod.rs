@@ -8,6 +8,7 @@ mod first_party;
 mod hooks;
 mod lifecycle;
 mod manual;
+mod metrics;
 mod multiplexing;
 mod outages;
 mod pings;

@@ -5,6 +5,7 @@
 
 mod attempts;
 mod handler;
+mod ledger;
 mod message;
 mod pauses;
 mod session;

@@ -8,16 +8,17 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, FuturesUnordered, SelectAll};
 use futures_util::{FutureExt, StreamExt};
-use lapin::options::BasicRejectOptions;
+use lapin::options::{BasicAckOptions, BasicRejectOptions};
 use lapin::types::ShortString;
 use lapin::{Channel, Connection, Consumer};
 use tokio::task::{JoinError, JoinSet};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::Agent;
 use super::attempts::{Attempts, History};
 use super::handler::Verdict;
+use super::ledger::{Ack, Ledger};
 use super::message::Message;
 use super::pauses::{Pauses, Ticket, pause_after};
 use super::workers::{Turn, Workers};
@@ -48,8 +49,9 @@ pub struct Session<'a> {
     workers: Workers,
     running: JoinSet<Done>,
     pauses: Pauses,
-    /// Acks and rejections on their way out, which no worker waits for.
-    sending: FuturesUnordered<BoxFuture<'static, lapin::Result<()>>>,
+    ledger: Ledger,
+    /// Acks and rejections on their way out, which no worker waits for. A rejection gives its tag.
+    sending: FuturesUnordered<BoxFuture<'static, lapin::Result<Option<u64>>>>,
 }
 
 impl<'a> Session<'a> {
@@ -70,6 +72,7 @@ impl<'a> Session<'a> {
             workers: Workers::default(),
             running: JoinSet::new(),
             pauses: Pauses::new(queue.prefetch(), Instant::now()),
+            ledger: Ledger::default(),
             sending: FuturesUnordered::new(),
         })
     }
@@ -88,16 +91,22 @@ impl<'a> Session<'a> {
     /// Takes no more, and finishes the messages in flight. Closing then requeues all the others.
     pub async fn finish(mut self) {
         let (channel, tag) = (self.channel.clone(), self.consumer.1.clone());
-        self.sending
-            .push(async move { channel.basic_cancel(tag, Default::default()).await }.boxed());
-        while !self.running.is_empty() {
+        let cancel =
+            tokio::spawn(async move { channel.basic_cancel(tag, Default::default()).await });
+        let mut patience = pin!(sleep(LAST_ACKS_TIMEOUT));
+        while self.ledger.has_acks() || !self.running.is_empty() || !self.sending.is_empty() {
+            self.send_acks();
             tokio::select! {
-                Some(done) = self.running.join_next() => drop(self.conclude(done)),
+                Some(done) = self.running.join_next() => {
+                    let _requeued_by_closing = self.conclude(done);
+                    patience.set(sleep(LAST_ACKS_TIMEOUT));
+                }
                 Some(_lost_with_the_channel) = self.sending.next() => {}
+                () = &mut patience, if self.running.is_empty() => break,
             }
         }
-        let _gone = timeout(LAST_ACKS_TIMEOUT, self.sending.by_ref().count()).await;
         close(&self.connection, &self.channel).await;
+        cancel.abort();
     }
 
     async fn work(&mut self) -> Result<(), Trouble> {
@@ -114,9 +123,11 @@ impl<'a> Session<'a> {
             let due = self.start_waiting(now).into_iter().chain(self.pauses.next_due()).min();
             tokio::select! {
                 biased;
-                Some(sent) = self.sending.next() => sent?,
+                Some(sent) = self.sending.next() => sent?.into_iter().for_each(|tag| self.ledger.rejected(tag)),
                 Some(done) = self.running.join_next() => self.conclude(done)?,
                 Some(arrival) = self.arrivals.next() => self.receive(arrival)?,
+                // Workers that are about to finish go first, so that their acks join these.
+                () = tokio::task::yield_now(), if self.ledger.has_acks() && self.sending.is_empty() => self.send_acks(),
                 () = async { sleep_until(due.unwrap_or(now)).await }, if due.is_some() => {}
                 // It may have brought more workers, or a higher rate.
                 () = &mut reloaded => reloaded.set(agent.reloaded.notified()),
@@ -128,6 +139,7 @@ impl<'a> Session<'a> {
         match delivery.transpose()? {
             Some(delivery) => {
                 let ticket = Ticket { tag: delivery.delivery_tag, consumer };
+                self.ledger.received(ticket.tag);
                 self.waiting.push_back((ticket, delivery.into()));
             }
             None if consumer == self.consumer.0 => return Err(Trouble::cancelled()),
@@ -181,15 +193,30 @@ impl<'a> Session<'a> {
     fn ack(&mut self, tag: u64) {
         self.agent.counts.acked.fetch_add(1, Relaxed);
         self.pauses.note_success();
-        let channel = self.channel.clone();
-        self.sending.push(async move { channel.basic_ack(tag, Default::default()).await }.boxed());
+        self.ledger.succeeded(tag);
+    }
+
+    /// Waits for the acks before these, which could otherwise be covered by them and then sent twice.
+    fn send_acks(&mut self) {
+        if !self.sending.is_empty() {
+            return;
+        }
+        // While a replaced consumer is still being read, deliveries arrive out of order.
+        let acks = self.ledger.take_acks(self.arrivals.len() == 1);
+        for Ack { tag, multiple } in acks {
+            let (channel, options) = (self.channel.clone(), BasicAckOptions { multiple });
+            self.sending
+                .push(async move { channel.basic_ack(tag, options).await.map(|()| None) }.boxed());
+        }
     }
 
     fn reject(&mut self, tag: u64, requeue: bool) {
         let counts = &self.agent.counts;
         if requeue { &counts.requeued } else { &counts.rejected }.fetch_add(1, Relaxed);
         let (channel, options) = (self.channel.clone(), BasicRejectOptions { requeue });
-        self.sending.push(async move { channel.basic_reject(tag, options).await }.boxed());
+        self.sending.push(
+            async move { channel.basic_reject(tag, options).await.map(|()| Some(tag)) }.boxed(),
+        );
     }
 
     /// The new one comes first, since a queue with `delete` goes with its last consumer.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use http::uri::Authority;
 use http::{HeaderValue, Method, StatusCode, header};
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -86,22 +87,26 @@ impl Port {
     }
 
     async fn serve(self: Arc<Self>, socket: TcpStream) {
-        let respond = async |request: http::Request<_>| {
-            let (port, (head, _)) = (self.clone(), request.into_parts());
-            let is_probe = matches!(head.uri.path(), "/__health" | "/__ready");
-            let _turn = if is_probe { None } else { Some(self.turn.lock().await) };
-            let answer = spawn_blocking(move || port.answer(&head)).await;
-            let answer = answer.unwrap_or(Response::empty(StatusCode::INTERNAL_SERVER_ERROR));
-            let mut response = http::Response::<Body>::new(answer.body);
-            (*response.status_mut(), *response.headers_mut()) = (answer.status, answer.headers);
-            Ok::<_, Infallible>(response)
-        };
         let connection = http1::Builder::new()
             .keep_alive(false)
             .timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
-            .serve_connection(TokioIo::new(socket), service_fn(|request| respond(request)));
+            .serve_connection(TokioIo::new(socket), service_fn(|request| self.respond(request)));
         let _gone = tokio::time::timeout(EXCHANGE_TIMEOUT, connection).await;
+    }
+
+    async fn respond(
+        self: &Arc<Self>,
+        request: http::Request<Incoming>,
+    ) -> Result<http::Response<Body>, Infallible> {
+        let (port, (head, _)) = (self.clone(), request.into_parts());
+        let is_probe = matches!(head.uri.path(), "/__health" | "/__ready");
+        let _turn = if is_probe { None } else { Some(self.turn.lock().await) };
+        let answer = spawn_blocking(move || port.answer(&head)).await;
+        let answer = answer.unwrap_or(Response::empty(StatusCode::INTERNAL_SERVER_ERROR));
+        let mut response = http::Response::new(answer.body);
+        (*response.status_mut(), *response.headers_mut()) = (answer.status, answer.headers);
+        Ok(response)
     }
 
     fn answer(&self, request: &http::request::Parts) -> Response {

@@ -22,6 +22,8 @@ const MESSAGES_A_FAULT: u64 = 300;
 const CALM: Duration = ms(500);
 /// What the allocator may keep without anything having leaked.
 const MEMORY_SLACK_KIB: u64 = 12 << 10;
+/// The AMQP library starts one runtime of its own, the first time that a connection ends.
+const DESCRIPTOR_SLACK: usize = 4;
 
 /// What the gateway depends on. Each part keeps its port while it is down.
 struct World {
@@ -196,7 +198,10 @@ async fn nothing_is_lost_or_leaked() {
         "a client got a wrong answer, or none"
     );
 
-    until("every connection is closed again", || weir.open_descriptors() <= descriptors).await;
+    until("every connection is closed again", || {
+        weir.open_descriptors() <= descriptors + DESCRIPTOR_SLACK
+    })
+    .await;
     println!("{traffic:?}, {} queued messages, {} reloads", world.published, world.reloads);
     println!("{descriptors} descriptors at the start, {} at the end", weir.open_descriptors());
     println!("KiB after each round of faults: {memory:?}");

@@ -11,7 +11,7 @@ use crate::bench::{Bench, output_of};
 use crate::client::{Connection, Head};
 use crate::server::Server;
 
-const WRK_CONNECTIONS: &str = "32";
+const WRK_CONNECTIONS: usize = 32;
 const PACED_CONNECTIONS: u32 = 8;
 const WARM_UP_REQUESTS: usize = 200;
 
@@ -30,6 +30,7 @@ pub struct Load<'a> {
     path: String,
     headers: Vec<String>,
     body_length: u64,
+    clients: usize,
     pub head: Head,
 }
 
@@ -65,18 +66,30 @@ impl<'a> Load<'a> {
             path: path.to_owned(),
             headers: headers.to_vec(),
             body_length: body.len() as u64,
+            clients: WRK_CONNECTIONS,
             head,
         })
     }
 
+    pub fn clients(self, clients: usize) -> Self {
+        Self { clients, ..self }
+    }
+
     pub fn saturate(&self, bench: &Bench) -> Result<Sample> {
         let mut wrk = Command::new("wrk");
-        wrk.args(["--threads", "1", "--connections", WRK_CONNECTIONS, "--timeout", "30s"])
-            .args(["--duration", &bench.duration.as_secs().to_string()])
-            .args(self.headers.iter().flat_map(|header| ["--header", header]))
-            .arg("--script")
-            .arg(bench.write("summary.lua", WRK_SUMMARY)?)
-            .arg(format!("http://{}{}", self.server.address, self.path));
+        wrk.args([
+            "--threads",
+            "1",
+            "--connections",
+            &self.clients.to_string(),
+            "--timeout",
+            "30s",
+        ])
+        .args(["--duration", &bench.duration.as_secs().to_string()])
+        .args(self.headers.iter().flat_map(|header| ["--header", header]))
+        .arg("--script")
+        .arg(bench.write("summary.lua", WRK_SUMMARY)?)
+        .arg(format!("http://{}{}", self.server.address, self.path));
         let (output, cpu) = self.server.cpu_during(|| output_of(&mut wrk))?;
         let summary = output.lines().last().context("wrk printed nothing")?;
         let [requests, bytes, microseconds, errors]: [u64; 4] = serde_json::from_str(summary)?;

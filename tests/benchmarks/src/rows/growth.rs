@@ -20,11 +20,15 @@ pub fn growth(bench: &Bench) -> Figures {
         let mut page = origin.document(bench, "products", size)?;
         let mut config = pass_through(origin.address());
         let backend = json!({"url_pattern": page.path, "deny": [PRIVATE_KEY]});
-        config["endpoints"] = json!([{"endpoint": "/shaped", "timeout": "30s", "backend": [backend]}]);
+        config["endpoints"] =
+            json!([{"endpoint": "/shaped", "timeout": "30s", "backend": [backend]}]);
         config["max_idle_connections_per_host"] = json!(clients);
         page.json.as_object_mut().map(|members| members.remove(PRIVATE_KEY));
         let weir = weir(bench, config)?;
-        let cpu = Load::verified(&weir, "/shaped", &[], &page.json)?.clients(clients).saturate(bench)?.cpu;
+        let cpu = Load::verified(&weir, "/shaped", &[], &page.json)?
+            .clients(clients)
+            .saturate(bench)?
+            .cpu;
         Ok((cpu, weir))
     };
     let starting = |routes| {
@@ -37,9 +41,13 @@ pub fn growth(bench: &Bench) -> Figures {
 
     let cpu = ("CPU a request", "µs");
     let rows = [
-        compare(bench, ["A shaped 1 MB reply", "100 KB"], cpu, |times| under_load(times * 100 * KB, 32))?,
+        compare(bench, ["A shaped 1 MB reply", "100 KB"], cpu, |times| {
+            under_load(times * 100 * KB, 32)
+        })?,
         compare(bench, ["1,000 HTTP clients", "100"], cpu, |times| under_load(KB, times * 100))?,
-        compare(bench, ["10,000 routes", "1,000"], ("time to start", "ms"), |times| starting(times * 1000))?,
+        compare(bench, ["10,000 routes", "1,000"], ("time to start", "ms"), |times| {
+            starting(times * 1000)
+        })?,
     ];
     Ok(rows.into_iter().flatten().collect())
 }
@@ -56,7 +64,8 @@ fn compare(
         Ok([time, weir.peak_memory()?])
     })?;
     Ok([(0, time, unit), (1, "peak memory", "MB")].map(|(column, what, unit)| {
-        let [large, small] = samples.each_ref().map(|rounds| median(rounds.iter().map(|sample| sample[column])));
+        let [large, small] =
+            samples.each_ref().map(|rounds| median(rounds.iter().map(|sample| sample[column])));
         Figure::new(format!("{tenfold}: {what}"), large, unit).beside(usual, small)
     }))
 }

@@ -5,6 +5,7 @@ mod broadcast;
 mod broadcast_socket;
 mod features;
 mod footprint;
+mod growth;
 mod proxy;
 mod scale;
 
@@ -42,4 +43,5 @@ pub const ROWS: &[Row] = &[
     row("idle", "idle memory", footprint::idle),
     row("workers", "two workers against one", scale::workers),
     row("routes", "10,000 routes against 10", scale::routes),
+    row("growth", "ten times the body, the clients and the routes", growth::growth),
 ];

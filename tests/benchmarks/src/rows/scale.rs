@@ -1,5 +1,8 @@
 //! The gateway beside itself, with more workers or more routes.
 
+use std::net::SocketAddr;
+
+use anyhow::Result;
 use serde_json::json;
 
 use super::Figures;
@@ -7,6 +10,7 @@ use crate::bench::{Bench, median};
 use crate::load::{Load, cpu_a_request};
 use crate::origin::{KB, Origin};
 use crate::report::Figure;
+use crate::server::Server;
 use crate::subjects::{pass_through, weir};
 
 /// The backend and the load have one core, so the rate grows only as far as they can follow; on a
@@ -36,18 +40,8 @@ pub fn workers(bench: &Bench) -> Figures {
 pub fn routes(bench: &Bench) -> Figures {
     let origin = Origin::start(bench)?;
     let page = origin.document(bench, "products", KB)?;
-    let with_routes = |count: usize| {
-        let mut config = pass_through(origin.address());
-        let template = config["endpoints"][0].take();
-        let route = |index| {
-            let mut endpoint = template.clone();
-            endpoint["endpoint"] = json!(format!("/api/service-{index}/{{file}}"));
-            endpoint
-        };
-        config["endpoints"] = (0..count).map(route).collect();
-        weir(bench, config)
-    };
-    let (many, few) = (with_routes(10_000)?, with_routes(10)?);
+    let (many, few) =
+        (with_routes(bench, origin.address(), 10_000)?, with_routes(bench, origin.address(), 10)?);
 
     let last_route = |server, index| {
         Load::verified(server, &format!("/api/service-{index}{}", page.path), &[], &page.json)
@@ -55,9 +49,17 @@ pub fn routes(bench: &Bench) -> Figures {
     let [cpu_of_many, cpu_of_few] =
         cpu_a_request(bench, &[last_route(&many, 9_999)?, last_route(&few, 9)?])?;
 
-    Ok(vec![
-        Figure::cpu("10,000 routes", cpu_of_many).beside("10 routes", cpu_of_few),
-        Figure::new("10,000 routes: memory", many.memory()?, "MB")
-            .beside("10 routes", few.memory()?),
-    ])
+    Ok(vec![Figure::cpu("10,000 routes", cpu_of_many).beside("10 routes", cpu_of_few)])
+}
+
+pub fn with_routes(bench: &Bench, origin: SocketAddr, count: usize) -> Result<Server> {
+    let mut config = pass_through(origin);
+    let template = config["endpoints"][0].take();
+    let route = |index| {
+        let mut endpoint = template.clone();
+        endpoint["endpoint"] = json!(format!("/api/service-{index}/{{file}}"));
+        endpoint
+    };
+    config["endpoints"] = (0..count).map(route).collect();
+    weir(bench, config)
 }

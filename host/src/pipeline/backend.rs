@@ -112,6 +112,8 @@ impl Backend {
             extra.rate_limit.as_ref().and_then(|it| BackendLimit::new(it, &label, shared, setup));
 
         let is_read = *settings.encoding != config::Encoding::NoOp;
+        // A redirect can drop the body, and its message would then be acknowledged unseen.
+        let follows = is_read && blueprint.place != Place::Agent;
         Self {
             name: settings.name.clone().or_else(|| settings.group.clone()),
             shadow_timeout: extra.proxy.shadow_timeout,
@@ -130,7 +132,7 @@ impl Backend {
             }),
             hosts,
             amqp,
-            redirects: if is_read { Redirects::Follow } else { Redirects::PassOn },
+            redirects: if follows { Redirects::Follow } else { Redirects::PassOn },
             decoder: Decoder::new(settings, workshop.config, shared, &mut setup.problems),
             transport: Transport::new(settings, &label, blueprint, workshop),
             concurrent_calls: match method.is_safe() && !extra.proxy.shadow {

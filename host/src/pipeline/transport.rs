@@ -28,12 +28,8 @@ impl Transport {
         let Workshop { config, shared, setup, .. } = workshop;
         let extra = &settings.extra_config;
         let is_dns = settings.sd == config::Discovery::Dns;
-        if extra.is_amqp()
-            && (is_dns || extra.cache.is_some() || extra.client_credentials.is_some())
-        {
-            return setup
-                .problems
-                .refuse(&settings.at, "a broker takes no cache, client credentials or `sd: dns`");
+        if extra.is_amqp() {
+            return None;
         }
         let claims = blueprint.extra.validator.iter().flat_map(|it| &it.propagate_claims);
         let user_headers = claims.map(|pair| pair.header.clone()).collect();

@@ -1,6 +1,7 @@
 //! Tools for plugin authors, and the commands that describe Weir and a config.
 
 mod commands;
+mod contract;
 mod new;
 mod routes;
 mod trial;

@@ -32,6 +32,28 @@ async fn no_request_fails_while_configs_and_plugins_are_swapped() {
 }
 
 #[tokio::test]
+async fn memory_is_flat_over_200_reloads() {
+    // Each config and its plugin's instance hold this, so keeping old ones would cost 50 MiB or more.
+    let (ballast, backend) = ("x".repeat(256 << 10), Backend::replying(Reply::ok()));
+    let config = |round: u32| {
+        let settings = json!({"fields": ["absent"], "mask": format!("{round}{ballast}")});
+        with_admin(with_plugin(calling(&backend, "/b"), "redact", settings))
+    };
+    let weir = Gateway::start(config(0)).await;
+    let after = async |rounds| {
+        for round in rounds {
+            reload(&weir, config(round)).await;
+            weir.get("/e").await.expect(200);
+        }
+        weir.memory_kib()
+    };
+
+    let (warm, last) = (after(1..=40).await, after(41..=240).await);
+
+    assert!(last < warm + (24 << 10), "memory grew from {warm} to {last} KiB");
+}
+
+#[tokio::test]
 async fn a_request_in_flight_ends_on_the_config_that_it_began_on() {
     let gate = Gate::new();
     let backend = Backend::replying(Reply::ok().held_by(&gate));

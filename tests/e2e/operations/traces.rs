@@ -86,6 +86,33 @@ async fn grpc_carries_spans_and_metrics_and_a_refusal_is_logged() {
 }
 
 #[tokio::test]
+async fn over_tls_both_protocols_reach_only_a_collector_that_is_trusted() {
+    let (backend, authority) = (Backend::replying(Reply::ok()), Authority::generate());
+    let start = async |signer: &Authority, use_http: bool| {
+        let mut offer = signer.issue_for_loopback().server_config();
+        offer.alpn_protocols = vec![if use_http { b"http/1.1".to_vec() } else { b"h2".to_vec() }];
+        let collector = Backend::start_tls(offer);
+        collector.on("*", Reply::status(200).header("grpc-status", "0"));
+        let settings =
+            json!({"exporters": {"otlp": [{"host": collector.url(), "use_http": use_http}]}});
+        let mut config = with_namespace(calling(&backend, "/b"), OTEL, settings);
+        config["client_tls"] = json!({"ca_certs": ["ca.pem"]});
+        let weir = Setup::new(config).file("ca.pem", authority.pem()).start().await;
+        weir.get("/e").await.expect(200);
+        (weir, collector)
+    };
+
+    for use_http in [true, false] {
+        let (_weir, collector) = start(&authority, use_http).await;
+        assert_eq!(span(&collector, "GET /e").await.parent, "");
+
+        let (weir, stranger) = start(&Authority::generate(), use_http).await;
+        weir.logs(&["takes no traces", "certificate"]).await;
+        assert_eq!(stranger.call_count(), 0);
+    }
+}
+
+#[tokio::test]
 async fn spans_wait_for_a_collector_that_is_away_and_requests_do_not() {
     let (backend, collector) = backend_and_collector();
     let gate = Gate::new();

@@ -1,4 +1,4 @@
-use weir_sdk::{Delivery, Result, json, serde_json::Value};
+use weir_sdk::{Delivery, Result, json, log, serde_json::Value};
 
 /// The plugin's `config` in weir.json.
 #[derive(serde::Deserialize)]
@@ -15,6 +15,7 @@ impl Plugin {
             delivery.reject();
             return Ok(());
         };
+        log::info(format!("{} to {}", self.greeting, delivery.routing_key()));
         delivery.set_json(&json!({"greeting": self.greeting, "event": event}))
     }
 }

@@ -97,6 +97,8 @@ async fn inspect_lists_what_a_plugin_has_and_can_call() {
     let hooks = "hooks\n  configure\n  request\n  response\n\n";
     assert_contains(&headers, &[hooks, "weir:plugin/http@0.1.0", "request.set-header", "wasi:"]);
     assert_lacks(&headers, &["outbound", "request.body"]);
+    let in_order = "configure\n  request\n  socket-open\n  client-message\n  backend-message\n";
+    assert_contains(&inspect("usher").await, &[in_order]);
     assert_contains(&inspect("ext-auth").await, &["session-open", "outbound", "call.new"]);
 
     let sha256 = headers.lines().find_map(|line| line.strip_prefix("sha256")).unwrap().trim();

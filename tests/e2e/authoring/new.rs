@@ -29,6 +29,72 @@ async fn build(setup: &Setup, name: &str) {
     compile(command, setup, name, "target").await;
 }
 
+/// Makes a crate that uses the checkout's SDK.
+async fn made(name: &str, kind: &str) -> Setup {
+    let setup = folder();
+    make(&setup, name, &["--kind", kind, "--sdk-path", repository().to_str().unwrap()]).await;
+    setup
+}
+
+/// Builds the crate, and runs its config on another port than 8080.
+async fn serve(setup: Setup, name: &str) -> Gateway {
+    build(&setup, name).await;
+    let (config, port) = (format!("{name}/weir.json"), Port::reserve());
+    let run = ["run", "-c", &config, "--watch", "-p", &port.number().to_string()];
+    Gateway::attach(Process::spawn(setup.command().args(run)), setup).await
+}
+
+fn edit(setup: &Setup, file: &str, old: &str, new: &str) {
+    let text = fs::read_to_string(setup.path(file)).unwrap();
+    assert_contains(&text, &[old]);
+    setup.write(file, text.replace(old, new));
+}
+
+#[tokio::test]
+async fn the_readmes_plugin_runs_with_its_config() {
+    let block = |language| {
+        let (_, rest) = include_str!("../../../README.md").split_once(language).unwrap();
+        rest.split_once("```").unwrap().0
+    };
+    let (setup, backend) = (made("tenant", "http").await, Backend::replying(Reply::ok()));
+    setup.write("tenant/src/lib.rs", block("```rust\n"));
+    setup.write("tenant/weir.json", block("```json\n"));
+    edit(&setup, "tenant/weir.json", "http://127.0.0.1:9000", &backend.url());
+    let weir = serve(setup.env("WEIR_LISTEN_IP", "127.0.0.1"), "tenant").await;
+
+    weir.get("/orders/7").await.expect(200);
+
+    let call = backend.last_call();
+    assert_eq!((call.path(), call.header("x-tenant")), ("/orders/7", Some("acme")));
+}
+
+#[tokio::test]
+async fn a_new_socket_plugin_answers_while_its_backend_is_away() {
+    let (setup, nobody) = (made("greeter", "websocket").await, Port::reserve());
+    edit(&setup, "greeter/weir.json", "127.0.0.1:8081", &nobody.address().to_string());
+    let weir = serve(setup, "greeter").await;
+
+    let mut client = weir.socket("/hello").await;
+    client.send("hi").await;
+
+    assert_eq!(client.text().await, "hello");
+}
+
+#[tokio::test]
+async fn a_new_agent_plugin_passes_a_message_on() {
+    let (setup, broker) = (made("wrapper", "amqp").await, Broker::shared().url());
+    let queue = Queue::undeclared(&broker).await;
+    let name = json!(queue.name).to_string();
+    edit(&setup, "wrapper/weir.json", r#""events""#, &name);
+    let weir = serve(setup.env("AMQP_URL", &broker), "wrapper").await;
+    weir.logs(&["agent wrapper: connected"]).await;
+
+    queue.publish_one("1", "order.placed", "7").await;
+
+    weir.logs(&["hello to order.placed"]).await;
+    weir.logs(&["path=/__debug/", "status=200"]).await;
+}
+
 #[tokio::test]
 async fn each_kind_passes_its_test_and_builds_into_its_config() {
     let setup = folder();
@@ -57,22 +123,10 @@ async fn each_kind_passes_its_test_and_builds_into_its_config() {
 
 #[tokio::test]
 async fn a_new_plugin_runs_and_an_edit_goes_live_with_no_failed_request() {
-    let setup = folder();
-    make(&setup, "hello", &["--sdk-path", repository().to_str().unwrap()]).await;
-    build(&setup, "hello").await;
-    let backend = Backend::replying(Reply::ok());
-    let edit = |setup: &Setup, file: &str, old: &str, new: &str| {
-        let text = fs::read_to_string(setup.path(file)).unwrap();
-        assert_contains(&text, &[old]);
-        setup.write(file, text.replace(old, new));
-    };
-    // The gateway's own port is not known before it starts.
-    edit(&setup, "hello/weir.json", "http://127.0.0.1:${WEIR_PORT:-8080}", &backend.url());
-    let run = ["run", "-c", "hello/weir.json", "--watch", "-p", "0"];
-    let weir = Gateway::attach(Process::spawn(setup.command().args(run)), setup).await;
+    let weir = serve(made("hello", "http").await, "hello").await;
     let mark = async || weir.get("/hello").await.expect(200).header("x-plugin").unwrap().to_owned();
     assert_eq!(mark().await, "hello");
-    assert_eq!(backend.last_call().header("x-greeting"), Some("hello"));
+    assert_eq!(weir.get("/hello").await.json()["req_headers"]["X-Greeting"], json!(["hello"]));
 
     let is_live = AtomicBool::new(false);
     let load = async || {

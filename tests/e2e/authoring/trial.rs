@@ -108,6 +108,34 @@ async fn what_a_socket_hook_sends_and_publishes() {
 }
 
 #[tokio::test]
+async fn a_socket_opens_is_refused_and_closes() {
+    for (arguments, lines) in [
+        ("socket-open --path /?name=ana", "+ attribute Name: ana\nsends welcome\nthe socket opens"),
+        ("socket-open --path /?refuse", "the plugin answers 403 Forbidden"),
+        ("socket-open --path /?close", "closes with 4403 closed at once\nit goes no further"),
+        (
+            "socket-close --session Name=ana --close-code 1006",
+            "publishes to [everyone] ana left with 1006\nthe socket is gone",
+        ),
+    ] {
+        assert_contains(&report("usher", json!({}), arguments).await.join("\n"), &[lines]);
+    }
+}
+
+#[tokio::test]
+async fn a_session_is_judged_by_its_credentials() {
+    for (status, verdict) in [(200, "the session opens"), (401, "it is refused")] {
+        let service = Backend::replying(Reply::status(status));
+        let arguments = format!("session-open --user ana:pw --allow-host {}", service.url());
+
+        let report = report("ext-auth", json!({"url": service.url()}), &arguments).await;
+
+        assert_contains(report.last().unwrap(), &[verdict]);
+        assert_eq!(service.last_call().header("authorization"), Some("Basic YW5hOnB3"));
+    }
+}
+
+#[tokio::test]
 async fn where_a_delivery_goes() {
     let routes =
         json!({"routes": [{"routing_key": "order.*", "backends": ["b"]}], "otherwise": "reject"});
@@ -135,10 +163,14 @@ async fn a_failure_is_explained() {
     for (name, settings, arguments, cause) in [
         ("headers", json!({"requets": {}}), "", "unknown field `requets`"),
         ("headers", json!({}), "delivery", "no delivery hook; it has: request, response"),
+        ("event-router", json!({"routes": [], "otherwise": {"backends": ["b"]}}), "", "--backend"),
         ("headers", json!({}), "-H a@b:1", "\"a@b\""),
         ("misbehave", json!({"does": "panic", "hook": "request"}), "", "misbehaving on purpose"),
         ("misbehave", json!({"does": "loop", "hook": "response"}), "response", "limits."),
     ] {
         assert_eq!(trying(name, settings, arguments).await.expect_failure(&[cause]).stdout, "");
     }
+    let file = plugin("api-key");
+    let without_settings = folder().weir(&["plugin", "try", file.to_str().unwrap()]).await;
+    without_settings.expect_failure(&["missing field `consumers`", "-c JSON"]);
 }

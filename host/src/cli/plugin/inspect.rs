@@ -4,14 +4,14 @@ use std::fmt::Write;
 use std::path::Path;
 
 use crate::cli::output;
-use crate::plugin::PACKAGE;
+use crate::plugin::{Hook, PACKAGE};
 
 pub fn print(file: &Path) -> anyhow::Result<()> {
     let (wasm, compiled) = super::load(file)?;
     let mut text = format!("size    {} bytes\nsha256  {}\n", wasm.bytes.len(), wasm.sha256);
 
     text += "\nhooks\n";
-    for hook in compiled.hooks() {
+    for hook in Hook::all().filter(|hook| compiled.hooks().any(|it| it == *hook)) {
         writeln!(text, "  {}", hook.name())?;
     }
 

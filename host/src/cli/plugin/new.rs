@@ -64,8 +64,14 @@ impl Kind {
     fn how_to_see_it(self) -> &'static str {
         match self {
             Self::Http => "run: curl -i http://127.0.0.1:8080/hello",
-            Self::Websocket => "send \"hi\" to ws://127.0.0.1:8080/hello",
-            Self::Amqp => "publish JSON to the exchange \"events\" of the broker at AMQP_URL",
+            Self::Websocket => {
+                "send \"hi\" to ws://127.0.0.1:8080/hello, and the plugin answers.\n\
+                 Until weir.json names a backend that is up, the log says that it cannot connect."
+            }
+            Self::Amqp => {
+                "publish JSON to the exchange \"events\", and see the plugin's line in the log.\n\
+                 It needs RabbitMQ on 127.0.0.1:5672, or wherever AMQP_URL says."
+            }
         }
     }
 }

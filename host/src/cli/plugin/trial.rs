@@ -47,17 +47,25 @@ pub fn run(args: TryArgs) -> anyhow::Result<()> {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).without_time();
     log.with_max_level(tracing::Level::DEBUG).with_target(false).init();
 
-    let at = Location::default;
+    let (at, has_settings) = (Location::default, args.config.is_some());
     let declaration = Plugin {
         config: args.config.map(|value| Located { value, at: at() }),
         allow_hosts: args.allow_host.iter().map(|origin| Host::parse(origin, at())).collect(),
         ..Plugin::at_path(args.file)
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let chain = runtime.block_on(load_alone(declaration))?;
+    let chain = runtime.block_on(load_alone(declaration)).inspect_err(|_| {
+        if !has_settings {
+            eprintln!("note: it was given no settings; `-c JSON` gives them");
+        }
+    })?;
 
     let before = report::facts(&event);
-    let verdict = runtime.block_on(call(&chain, hook, &mut event))?;
+    let verdict = runtime.block_on(call(&chain, hook, &mut event)).inspect_err(|_| {
+        if hook == Hook::Delivery && event.backends.is_empty() {
+            eprintln!("note: the agent was given no backends; `--backend NAME` adds one");
+        }
+    })?;
     let changes = report::changes(before, report::facts(&event));
     output(format!("{} hook\n{changes}{verdict}\n", hook.name()))
 }

@@ -6,11 +6,15 @@ use super::node::{Node, Value};
 use super::{Location, Problems};
 
 #[derive(Default)]
-pub struct Environment(HashMap<String, String>);
+pub struct Environment {
+    variables: HashMap<String, String>,
+    /// From the command line.
+    port: Option<String>,
+}
 
 impl FromIterator<(String, String)> for Environment {
     fn from_iter<I: IntoIterator<Item = (String, String)>>(variables: I) -> Self {
-        Self(variables.into_iter().collect())
+        Self { variables: variables.into_iter().collect(), port: None }
     }
 }
 
@@ -21,6 +25,11 @@ impl Environment {
             .collect()
     }
 
+    /// Makes `${WEIR_PORT}` follow `-p`, so that a config which calls its own gateway still finds it.
+    pub(super) fn with_port(self, port: Option<u16>) -> Self {
+        Self { port: port.map(|port| port.to_string()), ..self }
+    }
+
     pub(super) fn override_root(&self, root: &mut Node, keys: &[&str]) {
         let Value::Map(entries) = &mut root.value else { return };
         for key in keys {
@@ -28,7 +37,8 @@ impl Environment {
                 ["WEIR", "KRAKEND"].map(|prefix| format!("{prefix}_{}", key.to_uppercase()));
             // Kubernetes sets WEIR_PORT=tcp://… in every pod beside a service called weir.
             let is_setting = |value: &String| !value.starts_with("tcp://");
-            let Some(name) = names.iter().find(|name| self.0.get(*name).is_some_and(is_setting))
+            let Some(name) =
+                names.iter().find(|name| self.variables.get(*name).is_some_and(is_setting))
             else {
                 continue;
             };
@@ -76,7 +86,10 @@ impl Environment {
     ) -> Option<&'a str> {
         let (name, default) =
             reference.split_once(":-").map_or((reference, None), |(name, or)| (name, Some(or)));
-        match (self.0.get(name), default) {
+        if name == "WEIR_PORT" && self.port.is_some() {
+            return self.port.as_deref();
+        }
+        match (self.variables.get(name), default) {
             (Some(value), Some(default)) if value.is_empty() => Some(default),
             (Some(value), _) => {
                 problems.hide(name, value);

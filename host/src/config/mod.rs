@@ -35,7 +35,8 @@ pub fn load(path: &Path, overrides: Overrides, problems: &mut Problems) -> Optio
             return problems.refuse(&Location::default(), format!("cannot read the file: {error}"));
         }
     };
-    let mut config = parse(&bytes, syntax::Format::of(path), &Environment::of_process(), problems)?;
+    let environment = Environment::of_process().with_port(overrides.port);
+    let mut config = parse(&bytes, syntax::Format::of(path), &environment, problems)?;
     config.port = overrides.port.unwrap_or(config.port);
     config.debug_endpoint |= overrides.debug;
     Some(config)

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 
 use anyhow::Context;
 use tokio::runtime;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
 use crate::setup::Kept;
@@ -23,17 +23,26 @@ use watch::Watcher;
 /// Serves until a signal ends it. If it `watches`, a changed file reloads it as SIGHUP does.
 pub fn run(source: Source, watches: bool) -> anyhow::Result<()> {
     let began = SystemTime::now();
+    let hang_up = catch_hang_up().context("cannot listen for signals")?;
     let draft = source.read(true, Kept::default())?;
     log::configure(&draft.config.extra_config.logging, source.overrides.debug);
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
     let runtime = runtime_for(&draft.config).context("cannot start the worker threads")?;
-    let result = runtime.block_on(serve(source, draft, watches.then_some(began)));
+    let result = runtime.block_on(serve(source, draft, hang_up, watches.then_some(began)));
     // What is left has had its time, and a stuck name lookup must not hold up the exit.
     runtime.shutdown_background();
     log::flush();
     result
+}
+
+/// Until it is caught SIGHUP kills, and the runtime that serves must wait for the config to be read.
+/// Tokio's signals belong to the process, so that runtime delivers this one.
+fn catch_hang_up() -> std::io::Result<Signal> {
+    let runtime = runtime::Builder::new_current_thread().enable_io().build()?;
+    let _entered = runtime.enter();
+    signal(SignalKind::hangup())
 }
 
 fn runtime_for(config: &Config) -> std::io::Result<runtime::Runtime> {
@@ -49,9 +58,9 @@ fn runtime_for(config: &Config) -> std::io::Result<runtime::Runtime> {
 async fn serve(
     source: Source,
     draft: Draft,
+    mut hang_up: Signal,
     watches_since: Option<SystemTime>,
 ) -> anyhow::Result<()> {
-    let mut hang_up = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut asked_to_stop = async || {

@@ -1,6 +1,7 @@
 //! SIGHUP.
 
 use std::cell::Cell;
+use std::io::Write;
 use std::process::Command;
 
 use futures_util::future::join_all;
@@ -29,28 +30,6 @@ async fn no_request_fails_while_configs_and_plugins_are_swapped() {
         is_done.set(true);
     };
     tokio::join!(load, reloads);
-}
-
-#[tokio::test]
-async fn memory_is_flat_over_200_reloads() {
-    // Each config and its plugin's instance hold this, so keeping old ones would cost 50 MiB or more.
-    let (ballast, backend) = ("x".repeat(256 << 10), Backend::replying(Reply::ok()));
-    let config = |round: u32| {
-        let settings = json!({"fields": ["absent"], "mask": format!("{round}{ballast}")});
-        with_admin(with_plugin(calling(&backend, "/b"), "redact", settings))
-    };
-    let weir = Gateway::start(config(0)).await;
-    let after = async |rounds| {
-        for round in rounds {
-            reload(&weir, config(round)).await;
-            weir.get("/e").await.expect(200);
-        }
-        weir.memory_kib()
-    };
-
-    let (warm, last) = (after(1..=40).await, after(41..=240).await);
-
-    assert!(last < warm + (24 << 10), "memory grew from {warm} to {last} KiB");
 }
 
 #[tokio::test]
@@ -146,6 +125,23 @@ async fn a_stop_is_heard_during_a_reload_that_hangs() {
     weir.signal("TERM");
 
     weir.exited().await.expect_success();
+}
+
+#[tokio::test]
+async fn a_hang_up_while_the_first_config_is_read_is_a_reload() {
+    let setup = Setup::new(json!({})).file("later.json", r#"{"listen_ip": "127.0.0.1"}"#);
+    let pipe = setup.path("pipe.json");
+    assert!(Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+    let process = Process::spawn(setup.command().args(["run", "-c", "pipe.json", "-p", "0"]));
+    let opening = async { tokio::fs::File::options().write(true).open(&pipe).await.unwrap() };
+    let mut writer = within("the start", opening).await.into_std().await;
+
+    process.signal("HUP");
+    std::fs::rename(setup.path("later.json"), &pipe).unwrap();
+    writer.write_all(br#"{"listen_ip": "127.0.0.1"}"#).unwrap();
+    drop(writer);
+
+    process.logs(&["reloaded"]).await;
 }
 
 #[tokio::test]

@@ -27,6 +27,16 @@ async fn it_shows_routes_with_plots_breakers_and_plugins_and_no_secret() {
 }
 
 #[tokio::test]
+async fn check_warns_if_its_port_is_the_gateways() {
+    let config = |ip| json!({"listen_ip": "127.0.0.1", "port": 9901, "admin": {"listen_ip": ip}});
+
+    let outcome = Setup::new(config("127.0.0.1")).check(&["--strict"]).await;
+
+    outcome.expect_failure(&["admin: port 9901 is the gateway's own"]);
+    Setup::new(config("127.0.0.2")).check(&["--strict"]).await.expect_success();
+}
+
+#[tokio::test]
 async fn names_and_the_filter_stay_text() {
     let markup = r#""><b x='1'>"#;
     let endpoint = json!({"endpoint": "/e", "backend": [{"name": markup, "url_pattern": "/"}]});

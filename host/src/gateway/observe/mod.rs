@@ -8,7 +8,7 @@ mod status;
 
 use std::sync::Arc;
 
-use crate::config::{Config, ListenAddress};
+use crate::config::{Config, ListenAddress, Location};
 use crate::setup::{Service, Setup};
 use crate::shared::Shared;
 use crate::telemetry::{Health, Registry};
@@ -32,8 +32,17 @@ impl Observers {
         let queues = exporters.iter().filter_map(|it| it.spans.clone()).collect();
         setup.built.metrics = Registry::new(config, queues);
 
-        let ports: Vec<_> =
-            ports(config).map(|(address, role)| Port::new(address, role, &board, setup)).collect();
+        let mut ports = Vec::new();
+        for (address, role, at) in wanted_ports(config) {
+            // Not an error, since `-p` or the environment may move the gateway when it is run.
+            if is_the_gateways(address, config) {
+                let port = address.port;
+                setup
+                    .problems
+                    .warn(at, format!("port {port} is the gateway's own; choose another"));
+            }
+            ports.push(Port::new(address, role, &board, setup));
+        }
         let mut services: Vec<Arc<dyn Service>> = Vec::new();
         services.extend(exporters.into_iter().map(|it| it as _));
         services.extend(ports.iter().map(|it| it.clone() as _));
@@ -49,18 +58,24 @@ impl Observers {
     }
 }
 
+fn is_the_gateways(address: ListenAddress, config: &Config) -> bool {
+    let ips = address.ip.zip(config.listen_ip);
+    let overlaps = ips.is_none_or(|(a, b)| a == b || a.is_unspecified() || b.is_unspecified());
+    address.port != 0 && address.port == config.port && overlaps
+}
+
 /// Where two share an address, the later one's role counts.
-fn ports(config: &Config) -> impl Iterator<Item = (ListenAddress, Role)> {
+fn wanted_ports(config: &Config) -> impl Iterator<Item = (ListenAddress, Role, &Location)> {
     let extra = &config.extra_config;
     let metrics = (extra.metrics.iter().filter(|it| !it.endpoint_disabled))
-        .map(|it| (it.listen_address, Role::Metrics { with_process: true }));
+        .map(|it| (it.listen_address, Role::Metrics { with_process: true }, &it.at));
     let prometheus = (extra.open_telemetry.iter().flat_map(|it| &it.exporters.prometheus))
         .filter(|it| !it.disable_metrics)
         .map(|it| {
             let role = Role::Metrics { with_process: it.process_metrics };
-            (ListenAddress { ip: it.listen_ip, port: it.port }, role)
+            (ListenAddress { ip: it.listen_ip, port: it.port }, role, &it.at)
         });
     let admin = (config.admin.iter())
-        .map(|it| (ListenAddress { ip: Some(it.listen_ip), port: it.port }, Role::Admin));
+        .map(|it| (ListenAddress { ip: Some(it.listen_ip), port: it.port }, Role::Admin, &it.at));
     metrics.chain(prometheus).chain(admin)
 }

@@ -58,15 +58,22 @@ impl Reader {
     /// tungstenite keeps a buffer as large as the largest frame so far, so an idle client would go on
     /// paying for one upload. It is replaced as soon as it certainly holds no byte of the next message.
     fn account_for(&mut self, length: usize) {
-        let mask = (self.role == Role::Server).then_some([0; 4]);
-        let header = FrameHeader { mask, ..FrameHeader::default() };
         let tap = self.stream.get_mut();
-        tap.unaccounted = tap.unaccounted.saturating_sub(header.len(length as u64) + length);
+        tap.unaccounted = tap.unaccounted.saturating_sub(fewest_bytes(length, self.role));
         self.is_swollen |= length > self.reading.buffer * SWOLLEN;
         if self.is_swollen && tap.unaccounted == 0 {
             *self = Self::new(tap.wire.clone(), Vec::new(), self.role, self.reading);
         }
     }
+}
+
+/// The least that a message takes on a socket, however it is fragmented.
+fn fewest_bytes(length: usize, role: Role) -> usize {
+    let mask = (role == Role::Server).then_some([0; 4]);
+    let header = |length: usize| FrameHeader { mask, ..FrameHeader::default() }.len(length as u64);
+    // Two headers with a 16-bit length can be shorter than one with 64 bits.
+    let first = length.min(u16::MAX.into());
+    length + header(length).min(header(first) + header(length - first))
 }
 
 /// Reads until the peer hangs up.
@@ -106,5 +113,29 @@ impl AsyncWrite for Tap {
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::super::frame::Payload;
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_fragments_take_fewer_bytes(
+            lengths in vec(prop_oneof![0..130_usize, 65_400..65_600_usize], 1..4),
+        ) {
+            for (sender, reader) in [(Role::Client, Role::Server), (Role::Server, Role::Client)] {
+                let framed = |length: &usize| Payload::of(vec![0; *length]).frame(sender).len();
+                let taken: usize = lengths.iter().map(framed).sum();
+                prop_assert!(fewest_bytes(lengths.iter().sum(), reader) <= taken);
+            }
+        }
     }
 }

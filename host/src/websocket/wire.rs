@@ -293,3 +293,28 @@ impl State {
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+    use crate::config::ByteSize;
+    use crate::config::read::Setting;
+
+    #[tokio::test]
+    async fn after_a_burst_the_queue_keeps_write_buffer_size() {
+        let peer = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        for size in [64, 4096] {
+            let mut settings = config::WebSocket::absent().unwrap();
+            settings.write_buffer_size = ByteSize(size);
+            let stream = TcpStream::connect(peer.local_addr().unwrap()).await.unwrap();
+            let wire = Wire::new(Stream::Plain(stream), &settings);
+
+            assert!((0..1000).all(|_| wire.push("x".into())));
+            poll_fn(|cx| wire.poll_shutdown(cx)).await.unwrap();
+
+            assert_eq!(wire.0.lock().frames.capacity() * size_of::<Bytes>(), size);
+        }
+    }
+}

@@ -36,6 +36,20 @@ async fn frames_pass_as_they_are_with_no_greeting_or_envelope() {
 }
 
 #[tokio::test]
+async fn what_closely_follows_a_large_fragmented_message_is_not_lost() {
+    let (weir, backend) = start(json!({"max_message_size": "1MB"})).await;
+    let (mut client, mut server) = pair(&weir, &backend).await;
+    let fragment = |first| [&[first, 126][..], &40_000_u16.to_be_bytes(), &[b'x'; 40_000]].concat();
+    let empty_text = vec![0x81, 0];
+
+    server.send_raw(&[fragment(0x01), fragment(0x80), empty_text].concat()).await;
+    assert_eq!(client.text().await.len(), 80_000);
+    server.send("last").await;
+
+    assert_eq!([client.text().await, client.text().await], ["", "last"]);
+}
+
+#[tokio::test]
 async fn the_handshake_has_the_filled_pattern_and_what_is_allowed() {
     let backend = SocketBackend::start();
     let host = format!("ws://user:pw@{}/base", backend.address());

@@ -171,16 +171,22 @@ async fn the_gateway_picks_a_listed_subprotocol() {
 }
 
 #[tokio::test]
-async fn messages_may_be_far_larger_than_the_buffers() {
-    let backend = Multiplexed::echoing_on(&Port::reserve());
-    let sizes =
-        json!({"read_buffer_size": 4096, "write_buffer_size": 16, "max_message_size": 3200000});
-    let weir = Gateway::start(config(backend.url(), sizes)).await;
-    let mut client = weir.socket("/ws/a").await;
+async fn messages_pass_whole_whatever_the_size_of_the_buffers() {
+    for (buffer, largest) in [(1, 70_000), (4096, 3_200_000), (1 << 20, 70_000)] {
+        let backend = Multiplexed::echoing_on(&Port::reserve());
+        let settings = json!({
+            "read_buffer_size": buffer, "write_buffer_size": buffer, "max_message_size": largest,
+        });
+        let weir = Gateway::start(config(backend.url(), settings)).await;
+        let mut client = weir.socket("/ws/a").await;
 
-    for size in [125, 126, 65_535, 65_536, 3_200_000] {
-        client.send("x".repeat(size)).await;
-        assert!(client.text().await == "x".repeat(size));
+        let sizes = [largest, 0, 125, 126, 65_535, 65_536, 1];
+        for size in sizes {
+            client.send("x".repeat(size)).await;
+        }
+        for size in sizes {
+            assert!(client.text().await == "x".repeat(size), "{size} through {buffer}");
+        }
     }
 }
 

@@ -133,3 +133,15 @@ async fn a_bad_handshake_is_told_why() {
     let (client, _) = chat.join("/ws/a").await;
     assert_eq!(client.header("sec-websocket-accept"), Some("s3pPLMBiTxaQ9kYGzzhZRbK+xOo="));
 }
+
+#[tokio::test]
+async fn a_frame_that_announces_more_than_memory_holds_closes_its_sender_alone() {
+    let chat = Chat::start(json!({"max_message_size": i64::MAX})).await;
+    let (mut bystander, _) = chat.join("/ws/a").await;
+    let (mut client, _) = chat.join("/ws/a").await;
+
+    client.send_raw(&[&[0x82, 0xff][..], &(1_u64 << 50).to_be_bytes(), &[0; 4]].concat()).await;
+
+    assert_eq!(client.closed().await, 1009);
+    chat.reaches([&mut bystander]).await;
+}

@@ -44,6 +44,7 @@ async fn what_cannot_work_or_would_not_guard_is_an_error() {
         (SETTINGS, json!({"sesion": {}}), "session"),
         (SETTINGS, json!({"session": {"user": {"a": "b"}}}), "users"),
         (SETTINGS, json!({"session": {"users": {"ana": ""}}}), "is empty"),
+        (SETTINGS, json!({"read_buffer_size": "17MiB"}), "at most 16MiB"),
         (SETTINGS, json!({"missed_pings": 0}), "at least 1"),
         (SETTINGS, json!({"subprotocols": ["a b"]}), "not a valid name"),
     ] {
@@ -61,6 +62,7 @@ async fn what_has_no_effect_warns() {
         ("/extra_config/proxy", json!({"sequential": true}), "proxy"),
         ("/backend/0/group", json!("a"), "group"),
         ("/backend/0/extra_config", json!({"qos/circuit-breaker": {}}), "qos/circuit-breaker"),
+        (SETTINGS, json!({"max_message_size": "2GiB"}), "its maximum, 1GiB"),
         (SETTINGS, json!({"timeout": "2m"}), "when multiplexing"),
         (SETTINGS, json!({"missed_pings": 2, "pong_wait": "1s"}), "beside `missed_pings`"),
         (SETTINGS, direct(json!({"connect_event": true})), "in direct mode"),

@@ -28,7 +28,7 @@ section! {
         /// Makes clients open a session before anything else.
         session: Option<SocketSession>,
 
-        /// The largest payload, in either direction.
+        /// The largest payload, in either direction. At most 1GiB.
         max_message_size: ByteSize = DEFAULT_MESSAGE_SIZE,
         /// The messages that may wait for each client, in each direction.
         message_buffer_size: usize = DEFAULT_MESSAGE_BUFFER,
@@ -82,6 +82,8 @@ const DEFAULT_TOKEN_TTL: Duration = Duration::from_secs(3600);
 const SHORTEST_BACKEND_SILENCE: Duration = Duration::from_secs(60);
 /// Each client is given this much as it connects.
 const LARGEST_READ_BUFFER: ByteSize = ByteSize(16 << 20);
+/// Memory is reserved for the length that a frame announces, and a refusal would end the process.
+const LARGEST_MESSAGE: ByteSize = ByteSize(1 << 30);
 
 /// Runs before the endpoint inherits anything, so that only what it says itself is judged.
 pub(in crate::config) fn complete_socket(endpoint: &mut Endpoint, problems: &mut Problems) {
@@ -137,6 +139,10 @@ impl WebSocket {
         }
         if self.read_buffer_size.0 > LARGEST_READ_BUFFER.0 {
             problems.error(&self.at.key("read_buffer_size"), "must be at most 16MiB");
+        }
+        if self.max_message_size.0 > LARGEST_MESSAGE.0 {
+            problems.warn(&self.at.key("max_message_size"), "is lowered to its maximum, 1GiB");
+            self.max_message_size = LARGEST_MESSAGE;
         }
         let is_token = |name: &&String| HeaderName::try_from(*name).is_ok();
         if let Some(name) = self.subprotocols.iter().find(|name| !is_token(name)) {
@@ -216,9 +222,6 @@ fn check_backend(backend: &Backend, problems: &mut Problems) {
     }
     if backend.sd != Discovery::Static {
         problems.error(&backend.at.key("sd"), "a WebSocket backend's hosts must be listed");
-    }
-    if backend.sd == Discovery::Dns {
-        problems.error(&backend.at, "`sd: dns` is for HTTP backends; list a WebSocket's hosts");
     }
     let Some(plain) = BackendExtra::absent() else { return };
     let extra = &backend.extra_config;

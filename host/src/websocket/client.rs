@@ -180,9 +180,10 @@ impl Client {
             return refuse(self, id, "`users` has no such username and secret");
         }
         // A name that nothing checks would let a client receive what is meant for another.
+        let username = credentials.username.clone().map(|name| (USERNAME.to_owned(), name));
         if users.is_some() || live.plugins.has(Hook::SessionOpen) {
             peer.attributes.retain(|(name, _)| name != USERNAME);
-            peer.attributes.extend(credentials.username.clone().map(|it| (USERNAME.into(), it)));
+            peer.attributes.extend(username.clone());
         }
         match live.plugins.on_session_open(&mut peer, &mut context, &mut credentials).await {
             Err(_logged) => self.member.wire.close(Close::PLUGIN_FAILED),
@@ -190,6 +191,10 @@ impl Client {
             Ok(outcome) => {
                 if let Some(cause) = outcome.refusal {
                     return refuse(self, id, &cause);
+                }
+                // A hook that checks no credentials removes the name, which `users` may vouch for.
+                if users.is_some() && peer.session().all(|(name, _)| name != USERNAME) {
+                    peer.attributes.extend(username);
                 }
                 self.member.send(self.session.get_or_insert_default().open(id));
                 self.adopt(peer);

@@ -15,6 +15,8 @@ use weir_sdk::{
 
 use service::{Identity, Question, Verdict};
 
+const USERNAME: &str = "Username";
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ExtAuth {
@@ -107,9 +109,11 @@ impl ExtAuth {
     }
 
     fn on_session_open(&self, socket: &mut Socket, credentials: &mut Credentials) -> Result {
-        if self.check != Check::Requests
-            && let Err(reason) = self.open_session(socket, credentials)
-        {
+        if self.check == Check::Requests {
+            // The gateway takes a session hook's consent as proof of the name.
+            return socket.remove_attribute(USERNAME);
+        }
+        if let Err(reason) = self.open_session(socket, credentials) {
             credentials.refuse(&reason.to_string());
         }
         Ok(())
@@ -150,6 +154,7 @@ impl ExtAuth {
         };
         // A socket may log in again as someone else.
         self.identity_headers.iter().try_for_each(|name| socket.remove_attribute(name))?;
+        socket.set_attribute(USERNAME, &username)?;
         adopt(socket, &identity)
     }
 }

@@ -90,3 +90,17 @@ async fn ext_auth_checks_sessions() {
     let session = chat.backend.next().await["session"].take();
     assert_eq!([&session["Username"], &session["x-user"]], ["ana", "u1"]);
 }
+
+#[tokio::test]
+async fn ext_auth_vouches_for_no_name_that_it_did_not_check() {
+    for (users, username) in [(Value::Null, Value::Null), (json!({"bo": "b0"}), json!("bo"))] {
+        let session = json!({"new_token_wait_time": "1m", "users": users});
+        let (chat, _service) = guarded("requests", json!({"session": session})).await;
+        let mut client = chat.weir.socket("/ws/a").header("authorization", ANA).await;
+
+        assert_eq!(log_in(&mut client, "bo", "b0").await["meta"]["status"], 200);
+
+        let session = chat.backend.next().await["session"].take();
+        assert_eq!([&session["Username"], &session["x-user"]], [&username, &json!("u1")]);
+    }
+}

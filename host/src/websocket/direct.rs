@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::HeaderMap;
 use tokio::time::Instant;
@@ -18,7 +19,9 @@ use super::member::Member;
 use super::pulse::Pulse;
 use super::reader::Reading;
 use super::uplink;
+use crate::config;
 use crate::message::{Envelope, Fault, Peer};
+use crate::net::Stream;
 use crate::plugin::Hook;
 use crate::setup::Service;
 use crate::telemetry::log::OneLine;
@@ -44,24 +47,24 @@ pub struct Direct {
 
 /// Passes over hosts that cannot be reached. Also gives the headers of the 101.
 pub async fn connect(hub: &Hub, call: &Call) -> Result<(Line, HeaderMap), Failure> {
-    let (settings, client) = (&hub.settings, hub.live.load().client.clone());
+    let client = hub.live.load().client.clone();
     let mut failure = Fault::Unreachable("it has no host".into()).into();
     for host in hub.hosts.in_turn() {
         failure = match host.open(&client, call, hub.hosts.timeout).await {
-            Ok(opened) => {
-                let (buffer, limit) = (settings.read_buffer_size.0, settings.max_message_size.0);
-                let mut line =
-                    Line::new(opened.socket, Role::Client, Reading { buffer, limit }, settings);
-                let pulse = Pulse::new(settings, Instant::now());
-                line.pulse = Some(pulse.allowing_silence(settings.timeout));
-                return Ok((line, opened.headers));
-            }
+            Ok(opened) => return Ok((line_on(opened.socket, &hub.settings), opened.headers)),
             Err(refusal @ Failure::Refused(_)) => return Err(refusal),
             Err(failure) => failure,
         };
         tracing::warn!("{}: Unable to connect: {host}: {}", hub.label, OneLine(&failure));
     }
     Err(failure)
+}
+
+fn line_on(socket: (Stream, Bytes), settings: &config::WebSocket) -> Line {
+    let (buffer, limit) = (settings.read_buffer_size.0, settings.max_message_size.0);
+    let mut line = Line::new(socket, Role::Client, Reading { buffer, limit }, settings);
+    line.pulse = Some(Pulse::new(settings, Instant::now()).allowing_silence(settings.timeout));
+    line
 }
 
 impl Direct {
@@ -128,7 +131,11 @@ fn close_for_client(hub: &Hub, ending: Ending) -> Option<Close> {
             Some(Close::BACKEND_LOST)
         }
         Ending::Closed(close) => Some(close),
-        Ending::Ours(close) if close != Close::NO_PONG && close != Close::STALLED => Some(close),
+        Ending::Ours(close)
+            if ![Close::NO_PONG, Close::SILENT, Close::STALLED].contains(&close) =>
+        {
+            Some(close)
+        }
         _ => {
             uplink::warn_of_loss(hub, &ending);
             None
@@ -176,4 +183,30 @@ async fn pass(hub: &Hub, member: &Member, mut message: Payload) -> Result<(), En
     let is_queued = member.wire.push(message.frame(Role::Server));
     count(if is_queued { &hub.counts.messages_out } else { &hub.counts.dropped }, 1);
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+    use crate::config::read::Setting;
+
+    #[tokio::test]
+    async fn a_silent_backend_is_left_at_its_timeout() {
+        let mut settings = config::WebSocket::absent().unwrap();
+        (settings.timeout, settings.ping_period) =
+            (Duration::from_secs(90), Duration::from_secs(3600));
+        let backend = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(backend.local_addr().unwrap()).await.unwrap();
+        tokio::time::pause();
+        let start = Instant::now();
+
+        let next = line_on((Stream::Plain(stream), Bytes::new()), &settings).next().await;
+
+        assert!(matches!(next, Err(Ending::Ours(close)) if close == Close::SILENT));
+        assert_eq!(start.elapsed().as_secs(), 90);
+    }
 }

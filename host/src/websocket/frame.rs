@@ -52,6 +52,7 @@ impl Close {
     pub const VANISHED: Self = Self::new(1006, "");
     pub const NOT_UTF8: Self = Self::new(1007, "text that is not UTF-8");
     pub const NO_PONG: Self = Self::new(1008, "pings went unanswered");
+    pub const SILENT: Self = Self::new(1008, "nothing came within `timeout`");
     pub const TOO_BIG: Self = Self::new(1009, "a message is larger than max_message_size");
     pub const PLUGIN_FAILED: Self = Self::new(1011, "a plugin failed");
     pub const BACKEND_LOST: Self = Self::new(1011, "the backend is lost");

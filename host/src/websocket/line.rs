@@ -199,6 +199,7 @@ impl Line {
                     self.wire.push_if_room(frame::control(Control::Ping, Bytes::new(), self.role));
                 }
                 Beat::Dead => return Err(Ending::Ours(Close::NO_PONG)),
+                Beat::Silent => return Err(Ending::Ours(Close::SILENT)),
             }
         }
     }

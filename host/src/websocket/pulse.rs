@@ -27,6 +27,7 @@ pub enum Beat {
     Wait,
     Ping,
     Dead,
+    Silent,
 }
 
 impl Pulse {
@@ -55,12 +56,15 @@ impl Pulse {
 
     /// When to [`check`](Self::check) again.
     pub fn due(&self) -> Instant {
-        self.deadline().map_or(self.next_ping, |deadline| deadline.min(self.next_ping))
+        self.pong_deadline().into_iter().chain(self.silence_ends()).fold(self.next_ping, Ord::min)
     }
 
     pub fn check(&mut self, now: Instant) -> Beat {
-        if self.deadline().is_some_and(|deadline| deadline <= now) {
+        if self.pong_deadline().is_some_and(|deadline| deadline <= now) {
             return Beat::Dead;
+        }
+        if self.silence_ends().is_some_and(|deadline| deadline <= now) {
+            return Beat::Silent;
         }
         if now < self.next_ping {
             return Beat::Wait;
@@ -74,15 +78,17 @@ impl Pulse {
         Beat::Ping
     }
 
-    fn deadline(&self) -> Option<Instant> {
-        let for_pong = match (self.patience, self.unanswered) {
+    fn pong_deadline(&self) -> Option<Instant> {
+        match (self.patience, self.unanswered) {
             (Patience::PongWait(wait), Some((_, asked))) => {
                 Some((self.last_heard + wait).max(asked + self.time_to_answer(wait)))
             }
             _ => None,
-        };
-        let for_silence = self.longest_silence.map(|longest| self.last_heard + longest);
-        for_pong.into_iter().chain(for_silence).min()
+        }
+    }
+
+    fn silence_ends(&self) -> Option<Instant> {
+        self.longest_silence.map(|longest| self.last_heard + longest)
     }
 
     /// `pong_wait` counts from the last pong, which leaves a ping what `ping_period` does not take.
@@ -105,7 +111,7 @@ mod tests {
         while pings < 100 {
             let now = pulse.due();
             match pulse.check(now) {
-                Beat::Dead => return Some((now - start).as_secs()),
+                Beat::Dead | Beat::Silent => return Some((now - start).as_secs()),
                 Beat::Ping => pings += 1,
                 Beat::Wait => panic!("woken for nothing"),
             }

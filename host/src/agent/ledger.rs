@@ -14,11 +14,15 @@ pub struct Ledger {
     /// No ack may cover these.
     open: BTreeSet<u64>,
     succeeded: Vec<u64>,
+    /// A channel numbers its deliveries from 1, so these two are equal unless one is missing.
+    count: u64,
+    highest: u64,
 }
 
 impl Ledger {
     pub fn received(&mut self, tag: u64) {
         self.open.insert(tag);
+        (self.count, self.highest) = (self.count + 1, self.highest.max(tag));
     }
 
     pub fn succeeded(&mut self, tag: u64) {
@@ -35,8 +39,9 @@ impl Ledger {
         !self.succeeded.is_empty()
     }
 
-    /// `is_complete` says that no earlier delivery can still be on its way to [`received`](Self::received).
-    pub fn take_acks(&mut self, is_complete: bool) -> impl Iterator<Item = Ack> + use<> {
+    pub fn take_acks(&mut self) -> impl Iterator<Item = Ack> + use<> {
+        // Two consumers' deliveries are read out of order, and a run would cover those not read yet.
+        let is_complete = self.count == self.highest;
         let first_open = if is_complete { self.open.first().copied() } else { Some(0) };
         let is_in_run = |tag: &mut u64| first_open.is_none_or(|open| *tag < open);
         let run = self.succeeded.extract_if(.., is_in_run).max();
@@ -52,20 +57,38 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn successes_go_as_one_only_if_every_earlier_delivery_was_seen() {
+        let mut ledger = Ledger::default();
+        let mut succeed = |tags: [u64; 2]| {
+            tags.into_iter().for_each(|tag| ledger.received(tag));
+            tags.into_iter().for_each(|tag| ledger.succeeded(tag));
+            ledger.take_acks().map(|ack| (ack.tag, ack.multiple)).collect::<Vec<_>>()
+        };
+        assert_eq!(succeed([1, 2]), [(2, true)]);
+        assert_eq!(succeed([4, 5]), [(4, false), (5, false)]);
+        assert_eq!(succeed([3, 6]), [(6, true)]);
+    }
+
     proptest! {
         #![proptest_config(crate::seeded())]
 
         /// A model of the broker must see an ack for each success, once, and for nothing else.
         #[test]
-        fn exactly_the_successes_are_acknowledged(steps in prop::collection::vec((0..5u8, any::<usize>()), 0..200)) {
+        fn exactly_the_successes_are_acknowledged(steps in prop::collection::vec((0..7u8, any::<usize>()), 0..200)) {
             let (mut ledger, mut working, mut unanswered) = (Ledger::default(), Vec::new(), BTreeSet::new());
-            let mut owed = BTreeSet::new();
-            for (tag, (step, pick)) in (1..).zip(steps) {
+            let (mut owed, mut unread, mut sent) = (BTreeSet::new(), Vec::new(), 0);
+            for (step, pick) in steps {
                 match step {
-                    0 | 1 => {
+                    0 => {
+                        sent += 1;
+                        unread.push(sent);
+                        unanswered.insert(sent);
+                    }
+                    1 | 4 if !unread.is_empty() => {
+                        let tag = unread.swap_remove(pick % unread.len());
                         ledger.received(tag);
                         working.push(tag);
-                        unanswered.insert(tag);
                     }
                     2 | 3 if !working.is_empty() => {
                         let tag = working.swap_remove(pick % working.len());
@@ -78,7 +101,7 @@ mod tests {
                         }
                     }
                     _ => {
-                        for Ack { tag, multiple } in ledger.take_acks(pick % 4 > 0) {
+                        for Ack { tag, multiple } in ledger.take_acks() {
                             prop_assert!(unanswered.contains(&tag));
                             let first = if multiple { 0 } else { tag };
                             for covered in unanswered.extract_if(first..=tag, |_| true) {

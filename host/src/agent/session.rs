@@ -201,9 +201,7 @@ impl<'a> Session<'a> {
         if !self.sending.is_empty() {
             return;
         }
-        // While a replaced consumer is still being read, deliveries arrive out of order.
-        let acks = self.ledger.take_acks(self.arrivals.len() == 1);
-        for Ack { tag, multiple } in acks {
+        for Ack { tag, multiple } in self.ledger.take_acks() {
             let (channel, options) = (self.channel.clone(), BasicAckOptions { multiple });
             self.sending
                 .push(async move { channel.basic_ack(tag, options).await.map(|()| None) }.boxed());

@@ -12,7 +12,8 @@ use tokio::time::Instant;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-const MAX_HELD: usize = 1000;
+/// During an outage each is tried once in the longest pause, so this also bounds the calls a second.
+pub const MAX_HELD: usize = 1000;
 /// While nothing succeeds, the backend is probably down, and only this many more a second are tried.
 const SMALLEST_STEP: usize = 10;
 
@@ -37,20 +38,34 @@ pub struct Pauses {
     /// When holding began, and how many messages have succeeded since.
     began: Instant,
     successes: usize,
+    was_full: bool,
 }
 
 impl Pauses {
     pub fn new(prefetch: u16, now: Instant) -> Self {
         let (held, prefetch) = (BinaryHeap::new(), prefetch.into());
-        Self { held, prefetch, consumer: 0, in_window: 0, began: now, successes: 0 }
+        Self {
+            held,
+            prefetch,
+            consumer: 0,
+            in_window: 0,
+            began: now,
+            successes: 0,
+            was_full: false,
+        }
     }
 
     pub fn hold(&mut self, ticket: Ticket, pause: Duration, now: Instant) {
         if self.held.is_empty() {
-            (self.began, self.successes) = (now, 0);
+            (self.began, self.successes, self.was_full) = (now, 0, false);
         }
         self.held.push(Reverse((now + pause, ticket)));
         self.in_window += usize::from(ticket.consumer == self.consumer);
+    }
+
+    /// True once when the bound is reached, and not again until every message has been released.
+    pub fn has_just_filled(&mut self) -> bool {
+        self.held.len() >= MAX_HELD && !std::mem::replace(&mut self.was_full, true)
     }
 
     pub fn note_success(&mut self) {
@@ -123,7 +138,9 @@ mod tests {
         let mut pauses = Pauses::new(1, now);
         assert_eq!(fail_all(&mut pauses, now), 10);
         assert_eq!(fail_all(&mut pauses, now + Duration::from_secs(2)), 30);
+        assert!(!pauses.has_just_filled());
         assert_eq!(fail_all(&mut pauses, now + 10 * MINUTE), MAX_HELD);
+        assert_eq!([(); 2].map(|()| pauses.has_just_filled()), [true, false]);
     }
 
     #[test]

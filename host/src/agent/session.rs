@@ -20,7 +20,7 @@ use super::attempts::{Attempts, History};
 use super::handler::Verdict;
 use super::ledger::{Ack, Ledger};
 use super::message::Message;
-use super::pauses::{Pauses, Ticket, pause_after};
+use super::pauses::{MAX_HELD, Pauses, Ticket, pause_after};
 use super::workers::{Turn, Workers};
 use crate::upstream::amqp::{Trouble, close, promptly};
 
@@ -185,6 +185,13 @@ impl<'a> Session<'a> {
             Verdict::Requeue { fingerprint, history } => {
                 self.attempts.remember(fingerprint, history);
                 self.pauses.hold(ticket, pause_after(history.pauses), Instant::now());
+                if self.pauses.has_just_filled() {
+                    tracing::warn!(
+                        "{}: {MAX_HELD} failed messages are paused, so later ones wait behind them; \
+                         if they can never succeed, set `max_attempts`",
+                        self.agent.label
+                    );
+                }
             }
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! Agents and AMQP backends, against a real RabbitMQ.
 
 mod backends;
+mod binary;
 mod config;
 mod connecting;
 mod consuming;

@@ -12,6 +12,7 @@ use lapin::{AsyncTcpStream, Channel, Connection, ConnectionProperties, ErrorKind
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use super::mended::Mended;
 use super::runtime;
 use crate::config::{self, Problems};
 use crate::message::{Fault, url};
@@ -59,7 +60,7 @@ impl Broker {
         let origin = Origin { is_secure: self.is_secure(), host, port, addresses: Vec::new() };
         // Dialled first, so that lapin starts no thread for a broker that is away.
         let stream = promptly(self.client.connect(&origin).err_into()).await?;
-        let stream = Mutex::new(Some(AsyncTcpStream::Plain(Compat::new(stream))));
+        let stream = Mutex::new(Some(AsyncTcpStream::Plain(Compat::new(Mended::new(stream)))));
         let hand_over = move |_, _| {
             let used = || io::Error::from(io::ErrorKind::ConnectionAborted).into();
             std::future::ready(stream.lock().take().ok_or_else(used))

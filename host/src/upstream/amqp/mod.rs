@@ -2,7 +2,9 @@
 
 mod broker;
 mod consumer;
+mod frames;
 mod link;
+mod mended;
 mod producer;
 mod retries;
 mod runtime;

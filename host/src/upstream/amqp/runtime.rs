@@ -13,6 +13,7 @@ use futures_io::{AsyncRead, AsyncWrite};
 use futures_util::TryFutureExt;
 use tokio::net::TcpStream;
 
+use super::mended::Mended;
 use crate::net::Stream;
 
 pub fn current() -> Runtime<RuntimeParts<Tokio, OwnStreams>> {
@@ -23,7 +24,7 @@ pub fn current() -> Runtime<RuntimeParts<Tokio, OwnStreams>> {
 pub struct OwnStreams(Tokio);
 
 impl Reactor for OwnStreams {
-    type TcpStream = Compat<Stream>;
+    type TcpStream = Compat<Mended<Stream>>;
     type Sleep = <Tokio as Reactor>::Sleep;
 
     fn register<H: Read + Write + AsFd + AsRawFd + Send + 'static>(
@@ -48,6 +49,6 @@ impl Reactor for OwnStreams {
         &self,
         address: SocketAddr,
     ) -> impl Future<Output = io::Result<Self::TcpStream>> + Send + 'static {
-        TcpStream::connect(address).map_ok(|tcp| Compat::new(Stream::Plain(tcp)))
+        TcpStream::connect(address).map_ok(|tcp| Compat::new(Mended::new(Stream::Plain(tcp))))
     }
 }

@@ -15,6 +15,7 @@ fn with_agent(amqp: Value, extra: Value, changes: Value) -> Setup {
 async fn a_broken_agent_is_an_error_that_names_the_cause() {
     let none = || json!({});
     let consumer = json!({"backend/amqp/consumer": {"name": "q"}});
+    let cached_producer = json!({"backend/amqp/producer": {}, "qos/http-cache": {}});
     for (setup, cause) in [
         (with_agent(none(), json!({"async/amqp": null}), none()), "needs `async/amqp`"),
         (with_agent(none(), none(), json!({"backend": []})), "needs a `backend`"),
@@ -38,6 +39,14 @@ async fn a_broken_agent_is_an_error_that_names_the_cause() {
                 json!({"backend": [{"host": [URL], "extra_config": consumer}]}),
             ),
             "no client",
+        ),
+        (
+            with_agent(
+                none(),
+                none(),
+                json!({"backend": [{"host": [URL], "extra_config": cached_producer}]}),
+            ),
+            "is for HTTP backends",
         ),
     ] {
         let outcome = setup.check(&[]).await.expect_failure(&["async_agent[0]", cause]);

@@ -58,6 +58,19 @@ async fn no_setting_makes_a_success_of_an_error_status() {
 }
 
 #[tokio::test]
+async fn a_redirect_is_a_failure_and_is_not_followed() {
+    let (queue, backend) = (Queue::new().await, Backend::replying(Reply::ok()));
+    backend.on("/events", Reply::status(301).header("location", "/events/"));
+    let weir = start(config(&backend, agent(&queue, json!({}), json!({})))).await;
+
+    queue.publish([1]).await;
+
+    weir.logs(&["message 1", "requeued", "301"]).await;
+    assert!(backend.lines().iter().all(|line| line == "POST /events"));
+    assert_eq!(left_by(weir, &queue).await, ["1"]);
+}
+
+#[tokio::test]
 async fn the_agents_encoding_serves_backends_that_set_none() {
     for (backend_encoding, left) in [(Value::Null, 0), (json!("json"), 1)] {
         let (queue, backend) = (Queue::new().await, Backend::replying(Reply::body("thanks")));

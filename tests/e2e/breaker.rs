@@ -220,3 +220,18 @@ async fn changes_are_logged_only_on_request() {
     weir.logs(&["/e", "503"]).await;
     assert_eq!(weir.log_lines(&["circuit breaker", "orders"]), [""; 0]);
 }
+
+#[tokio::test]
+async fn a_timeout_counts_only_if_the_client_had_sent_its_body() {
+    let backend = Backend::replying(Reply::never());
+    let keys = json!({"method": "POST", "timeout": "300ms"});
+    let entry = guarded(json!({"max_errors": 0}));
+    let weir = Gateway::with_endpoint(&backend, merged(endpoint(entry), keys)).await;
+    let head = "POST /e HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n";
+
+    for (ending, status) in [("", "504"), ("0\r\n\r\n", "504"), ("0\r\n\r\n", "503")] {
+        let mut client = weir.raw().await;
+        client.send(format!("{head}4\r\nhalf\r\n{ending}")).await;
+        assert_contains(&client.read_head().await.unwrap(), &[&format!("HTTP/1.1 {status}")]);
+    }
+}

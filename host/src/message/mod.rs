@@ -12,6 +12,7 @@ mod request;
 mod response;
 mod stream;
 mod trace;
+mod upload;
 pub mod url;
 
 pub use body::Body;
@@ -24,3 +25,4 @@ pub use request::{Client, Handshake, Params, Request};
 pub use response::Response;
 pub use stream::StreamLimits;
 pub use trace::Trace;
+pub use upload::Upload;

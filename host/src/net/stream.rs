@@ -21,6 +21,15 @@ impl Stream {
     pub fn negotiated_h2(&self) -> bool {
         matches!(self, Self::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(super::tls::H2))
     }
+
+    /// Ends the connection so that the peer sees an error, not the end of the data.
+    pub fn reset(self) {
+        let socket = match &self {
+            Self::Plain(plain) => plain,
+            Self::Tls(tls) => tls.get_ref().0,
+        };
+        let _already_closed = socket.set_zero_linger();
+    }
 }
 
 macro_rules! either {

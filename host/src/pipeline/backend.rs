@@ -17,7 +17,7 @@ use super::validation::rule_scope;
 use super::{Blueprint, Forwarding, Workshop};
 use crate::config;
 use crate::json::Object;
-use crate::message::{Body, Fault, Request, Response};
+use crate::message::{Body, Fault, Request, Response, Upload};
 use crate::plugin::{Chain, Place};
 use crate::policy::{Answer, BackendLimit, Rules};
 use crate::telemetry::log::OneLine;
@@ -287,6 +287,7 @@ impl Backend {
             limit.admit().await?;
         }
 
+        let upload = permit.as_ref().and_then(|_| Upload::watch(&mut outgoing.body));
         let (mut status, mut taken) = (None, None);
         let exchange = async {
             let mut response = match answered {
@@ -307,7 +308,9 @@ impl Backend {
                             ))
                             .await?
                         }
-                        (None, None) => self.hosts.send(&outgoing, body, self.redirects).await?,
+                        (None, None) => {
+                            self.hosts.send(&outgoing, body, self.redirects, deadline).await?
+                        }
                     }
                 }
             };
@@ -334,6 +337,7 @@ impl Backend {
         // The breaker judges the backend's own status, whatever plugins and the config made of it.
         if let Some(permit) = permit {
             permit.settle(match (&result, status) {
+                (Err(Fault::Timeout), _) if upload.is_some_and(|it| it.waits_for_client()) => None,
                 (Err(fault), _) if fault.blames_backend() && !matches!(fault, Fault::Status(_)) => {
                     Some(false)
                 }

@@ -58,7 +58,7 @@ impl Transport {
         redirects: Redirects,
         deadline: Instant,
     ) -> Result<Response, Fault> {
-        let send = |added| self.send_with(added, listed, request, body, redirects);
+        let send = |added| self.send_with(added, listed, request, body, redirects, deadline);
         match &self.cache {
             Some(cache) => cache.fetch(request, deadline, send).await,
             None => send(HeaderMap::new()).await,
@@ -72,6 +72,7 @@ impl Transport {
         request: &Request,
         body: Body,
         redirects: Redirects,
+        deadline: Instant,
     ) -> Result<Response, Fault> {
         // A copy, so that plugins and rules never see the token.
         let mut request = request.without_body();
@@ -80,8 +81,10 @@ impl Transport {
             request.headers.insert(header::AUTHORIZATION, credentials.authorization().await?);
         }
         let response = match &self.discovery {
-            Some(discovery) => discovery.hosts().await?.send(&request, body, redirects).await?,
-            None => listed.send(&request, body, redirects).await?,
+            Some(discovery) => {
+                discovery.hosts().await?.send(&request, body, redirects, deadline).await?
+            }
+            None => listed.send(&request, body, redirects, deadline).await?,
         };
         if let (Some(credentials), StatusCode::UNAUTHORIZED) = (&self.credentials, response.status)
         {

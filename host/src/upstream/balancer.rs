@@ -56,19 +56,23 @@ impl Balancer {
         self.members.is_empty()
     }
 
+    /// The caller enforces `deadline`. Here it tells a host that is too slow from a cancelled call.
     pub async fn send(
         &self,
         request: &Request,
         body: Body,
         redirects: Redirects,
+        deadline: Instant,
     ) -> Result<Response, Fault> {
         let mut last_fault = None;
         for member in self.in_turn() {
-            let mut attempt = Attempt { member, is_connected: false };
-            match member.host.connect_for(request, &body).await {
+            let mut attempt =
+                Attempt { rests_until: &member.rests_until, deadline, is_connected: None };
+            let connected = member.host.connect_for(request, &body).await;
+            attempt.is_connected = Some(connected.is_ok());
+            drop(attempt);
+            match connected {
                 Ok(connection) => {
-                    attempt.is_connected = true;
-                    drop(attempt);
                     return member.host.send(connection, request, body, redirects).await;
                 }
                 Err(fault) => last_fault = Some(fault),
@@ -108,12 +112,36 @@ fn by_weight(members: &[&Member], turn: usize) -> Option<usize> {
 
 /// Rests a host that did not connect, also when the call's time ran out while it was still trying.
 struct Attempt<'a> {
-    member: &'a Member,
-    is_connected: bool,
+    rests_until: &'a Mutex<Option<Instant>>,
+    deadline: Instant,
+    /// `None` while it is still trying.
+    is_connected: Option<bool>,
 }
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        *self.member.rests_until.lock() = (!self.is_connected).then(|| Instant::now() + REST);
+        // A call that is cancelled in time says nothing about the host.
+        if self.is_connected.is_some() || Instant::now() >= self.deadline {
+            let rests = self.is_connected != Some(true);
+            *self.rests_until.lock() = rests.then(|| Instant::now() + REST);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_host_that_is_still_connecting_rests_only_if_the_time_ran_out() {
+        let rests_until = &Mutex::new(None);
+        let deadline = Instant::now() + Duration::from_secs(2);
+
+        for has_run_out in [false, true] {
+            let attempt = Attempt { rests_until, deadline, is_connected: None };
+            tokio::time::advance(Duration::from_secs(1)).await;
+            drop(attempt);
+            assert_eq!(rests_until.lock().is_some(), has_run_out);
+        }
     }
 }

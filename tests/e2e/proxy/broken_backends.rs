@@ -72,6 +72,21 @@ async fn half_a_body_breaks_a_stream_off() {
 }
 
 #[tokio::test]
+async fn half_a_body_resets_a_client_that_would_take_a_close_for_its_end() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let backend =
+        Listener::answering("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n");
+    let weir = in_front_of(&backend).await;
+    let mut client = tokio::net::TcpStream::connect(weir.address()).await.unwrap();
+
+    client.write_all(b"GET /raw HTTP/1.0\r\n\r\n").await.unwrap();
+
+    let ending = within("the reply ends", client.read_to_end(&mut Vec::new())).await;
+    assert_eq!(ending.unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+}
+
+#[tokio::test]
 async fn what_is_not_http_is_502() {
     for reply in [
         "",

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use http_body_util::{BodyExt, Limited};
+use tokio::time::Instant;
 
 use crate::config::{self, Problems};
 use crate::message::{Request, headers};
@@ -83,7 +84,9 @@ impl Collector {
             message = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
         }
         let request = Request { headers: self.headers.clone(), ..Request::new(Method::POST, path) };
-        let sent = self.host.send(&request, Bytes::from(message).into(), Redirects::PassOn);
+        let deadline = Instant::now() + TIMEOUT;
+        let sent =
+            self.host.send(&request, Bytes::from(message).into(), Redirects::PassOn, deadline);
         let reply = sent.await.map_err(passing)?;
         if !reply.status.is_success() {
             let is_passing = PASSING_STATUSES.contains(&reply.status.as_u16());

@@ -6,12 +6,12 @@ use std::io;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderValue, StatusCode, header};
+use http::{HeaderValue, StatusCode, Version, header};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -41,6 +41,8 @@ pub struct Link {
     server: Arc<Server>,
     remote: Remote,
     pub is_http2: bool,
+    /// HTTP/1.0 has no chunks, so a reply of unknown length ends with the connection.
+    is_http10: AtomicBool,
     pub max_header_bytes: usize,
     pub activity: Mutex<Activity>,
     take_over: Mutex<Option<TakeOver>>,
@@ -61,6 +63,7 @@ pub async fn serve(server: Arc<Server>, socket: TcpStream, peer: IpAddr) {
         server,
         remote: Remote::new(peer, terms.tls.is_some()),
         is_http2,
+        is_http10: AtomicBool::new(false),
         max_header_bytes: terms.max_header_bytes,
         activity: Mutex::new(Activity::new(timeouts, Instant::now())),
         take_over: Mutex::new(None),
@@ -90,6 +93,7 @@ fn respond(
     link: &Arc<Link>,
     request: http::Request<Incoming>,
 ) -> impl Future<Output = Result<http::Response<Exchange>, Infallible>> + use<> {
+    link.is_http10.store(request.version() == Version::HTTP_10, Ordering::Relaxed);
     let exchange = Exchange::begin(link.clone());
     async move {
         let site = exchange.link.server.site.load_full();
@@ -124,6 +128,7 @@ async fn serve_http1(stream: TokioIo<WatchedStream>, link: &Arc<Link>, terms: &T
         (parts.io.into_inner().stream, Bytes::copy_from_slice(&parts.read_buf))
     };
     let (head_bytes, take_over) = (link.activity.lock().head_bytes(), link.take_over.lock().take());
+    let is_http10 = link.is_http10.load(Ordering::Relaxed);
     let refusal = match (ended, take_over) {
         (Ok(Ok(())), Some(take_over)) => return take_over(stream, unread),
         (Ok(Err(error)), _) if head_bytes > link.max_header_bytes && !error.is_parse() => {
@@ -133,7 +138,9 @@ async fn serve_http1(stream: TokioIo<WatchedStream>, link: &Arc<Link>, terms: &T
             StatusCode::REQUEST_TIMEOUT,
             "the request's head took longer than read_header_timeout",
         )),
+        (Err(Overdue::Stalled | Overdue::Reply), _) if is_http10 => return stream.reset(),
         (Err(Overdue::Stalled | Overdue::Reply), _) => return,
+        (Ok(Err(error)), _) if is_http10 && error.is_user() => return stream.reset(),
         _ => None,
     };
     let _gone = timeout(MAX_LINGER, Box::pin(close(stream, refusal, link))).await;

@@ -45,7 +45,15 @@ impl Redact {
                 "a range of a reply cannot be redacted; do not forward the Range header",
             ));
         }
-        if let Some(clean) = self.clean(response.body()?, label)? {
+        let body = response.body()?;
+        if label == Label::Rendered
+            && let Some(field) = self.fields.iter().find(|field| scan::has_key(&body, field))
+        {
+            return Err(Error::new(format_args!(
+                "{field} cannot be redacted in XML or YAML; attach the plugin to the backends"
+            )));
+        }
+        if let Some(clean) = self.clean(body, label)? {
             response.set_body(clean)?;
             DIGESTS.iter().try_for_each(|name| response.remove_header(name))?;
         }
@@ -84,6 +92,8 @@ enum Label {
     Json,
     /// Backends send JSON as `text/plain`, `text/html` and more, so the body decides.
     Unsure,
+    /// XML or YAML as the gateway writes it, which a client can ask for under `negotiate`.
+    Rendered,
     /// A stream or a binary format, which must not be buffered.
     Opaque,
 }
@@ -137,6 +147,8 @@ impl Label {
 
         if media_type.contains("json") {
             Self::Json
+        } else if matches!(subtype, "xml" | "yaml") {
+            Self::Rendered
         } else if OPAQUE_FAMILIES.iter().any(|family| media_type.starts_with(family))
             || OPAQUE_APPLICATIONS.contains(&subtype)
             || OPAQUE_VENDORS.iter().any(|vendor| subtype.starts_with(vendor))

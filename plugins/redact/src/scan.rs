@@ -47,6 +47,18 @@ pub fn redact(json: &[u8], fields: &[String], mask: Option<&str>) -> Option<Vec<
     output
 }
 
+/// Whether XML or YAML seems to have this element, attribute (`-name`) or key.
+pub fn has_key(document: &[u8], field: &str) -> bool {
+    let (document, name) = (String::from_utf8_lossy(document), field.trim_start_matches('-'));
+    document.match_indices(name).any(|(start, _)| {
+        let (before, after) = (&document[..start], &document[start + name.len()..]);
+        let is_element = before.ends_with('<') && after.starts_with(['>', ' ', '/']);
+        let is_key = !before.ends_with(|letter: char| letter.is_alphanumeric() || letter == '_')
+            && after.trim_start_matches(['"', '\'']).starts_with([':', '=']);
+        is_element || is_key
+    })
+}
+
 fn is_named(quoted: &[u8], fields: &[String]) -> bool {
     if quoted.contains(&b'\\') {
         return weir_sdk::serde_json::from_slice(quoted)

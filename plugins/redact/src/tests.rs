@@ -186,3 +186,19 @@ proptest! {
         prop_assert!(output.is_none_or(|output| output.len() < text.len()));
     }
 }
+
+#[test]
+fn xml_and_yaml_pass_only_without_the_fields() {
+    for (content_type, body, passes) in [
+        ("application/xml", "<doc><pw>1</pw></doc>", false),
+        ("application/xml", r#"<doc pw="1"/>"#, false),
+        ("application/xml", "<doc><pwd>a pw</pwd></doc>", true),
+        ("application/x-yaml; charset=utf-8", "a:\n    - pw: 1\n", false),
+        ("application/x-yaml", "\"pw\": 1\n", false),
+        ("application/x-yaml", "has_pw: pw\n", true),
+    ] {
+        let mut response = labelled(content_type, body);
+        let outcome = masking().on_response(&FakeRequest::get("/"), &mut response);
+        assert_eq!(outcome.is_ok(), passes, "{body}");
+    }
+}

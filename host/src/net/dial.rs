@@ -17,6 +17,9 @@ use tokio_rustls::TlsConnector;
 
 use super::Stream;
 
+/// Linux refuses a longer time between probes.
+const MAX_KEEP_ALIVE: Duration = Duration::from_secs(32_767);
+
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where a connection goes.
@@ -90,7 +93,7 @@ impl Dialer {
             false => timeout(self.timeout, self.connect_tcp(origin)).await??,
         };
         tcp.set_nodelay(true)?;
-        let probe_every = self.keep_alive.max(Duration::from_secs(1));
+        let probe_every = self.keep_alive.clamp(Duration::from_secs(1), MAX_KEEP_ALIVE);
         SockRef::from(&tcp).set_tcp_keepalive(
             &TcpKeepalive::new().with_time(probe_every).with_interval(probe_every),
         )?;

@@ -106,3 +106,10 @@ async fn a_head_far_past_the_limit_or_its_time_is_told_which() {
         assert_contains(&client.read_to_close().await, &[status, limit]);
     }
 }
+
+#[tokio::test]
+async fn a_keep_alive_longer_than_the_system_allows_still_connects() {
+    let (_backend, weir) = with_root(json!({"dialer_keep_alive": "24h"})).await;
+
+    weir.get("/e").await.expect(200);
+}

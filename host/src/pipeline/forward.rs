@@ -139,7 +139,7 @@ impl Forwarding {
         let agent =
             if out.contains_key(header::USER_AGENT) { X_FORWARDED_VIA } else { header::USER_AGENT };
         let mut add = |name: HeaderName, value: &HeaderValue| {
-            if self.backend_headers.has(&name) {
+            if self.backend_headers.has(&name) && !is_edited(&name) {
                 out.entry(name).or_insert_with(|| value.clone());
             }
         };

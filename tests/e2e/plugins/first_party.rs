@@ -226,3 +226,14 @@ async fn body_template_builds_a_steps_body_from_earlier_replies() {
         json!({"user": "7", "total": 12, "note": "Order for A \"B\"", "coupon": null})
     );
 }
+
+#[tokio::test]
+async fn headers_removes_what_the_gateway_would_add() {
+    let (backend, names) = (Backend::replying(Reply::ok()), ["x-forwarded-for", "user-agent"]);
+    let weir = behind(&backend, declare("headers", json!({"request": {"remove": names}}))).await;
+
+    weir.get("/e").await.expect(200);
+
+    let call = backend.last_call();
+    assert_eq!(names.map(|name| call.header(name)), [None, None]);
+}

@@ -53,9 +53,10 @@ pub fn write(
     Ok(name)
 }
 
-pub fn remove(headers: &mut HeaderMap, name: &str) -> Result<(), Error> {
-    headers.remove(parse_name(name)?);
-    Ok(())
+pub fn remove(headers: &mut HeaderMap, name: &str) -> Result<HeaderName, Error> {
+    let name = parse_name(name)?;
+    headers.remove(&name);
+    Ok(name)
 }
 
 /// Leaves out what the gateway sets itself, so that a plugin can pass on the headers of another message.

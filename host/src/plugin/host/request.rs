@@ -143,7 +143,11 @@ impl HostRequest for State {
     }
 
     fn remove_header(&mut self, _: This, name: String) -> Result<(), Error> {
-        fields::remove(&mut self.editable_request()?.headers, &name)
+        let request = self.editable_request()?;
+        let name = fields::remove(&mut request.headers, &name)?;
+        // Its absence is forwarded too, where the gateway would add one of its own.
+        request.always_forward(&name);
+        Ok(())
     }
 
     async fn body(&mut self, _: This) -> Result<Vec<u8>, Error> {

@@ -50,7 +50,7 @@ impl HostResponse for State {
     }
 
     fn remove_header(&mut self, _: This, name: String) -> Result<(), Error> {
-        fields::remove(&mut self.scene.response.headers, &name)
+        fields::remove(&mut self.scene.response.headers, &name).map(drop)
     }
 
     async fn body(&mut self, _: This) -> Result<Vec<u8>, Error> {

@@ -68,8 +68,8 @@ impl Render for Endpoint {
     fn fault(&self, fault: &Fault) -> Response {
         match fault {
             Fault::Refused(_) => self.errors.response(fault),
-            // As in KrakenD, a login that fails in any way is a bad request.
-            _ if self.pipeline.entrance().signer().is_some() => {
+            // In KrakenD, a login that fails in any way is a bad request.
+            _ if self.compat == Compat::Krakend && self.pipeline.entrance().signer().is_some() => {
                 self.errors.response(&Fault::bad_request(fault.public_text()))
             }
             _ => self.errors.response(fault),

@@ -50,14 +50,26 @@ async fn only_listed_objects_are_signed_and_nothing_is_added() {
 }
 
 #[tokio::test]
-async fn a_failed_login_is_400_and_logins_are_limited() {
+async fn failed_logins_are_limited() {
     let provider = Provider::start();
     let namespaces =
         json!({"auth/signer": signer(&provider, json!({})), "qos/ratelimit/router": in_all(1)});
     let (backend, weir) = guarding(namespaces).await;
     backend.on("*", Reply::status(500));
 
-    assert_eq!(statuses(|| weir.get("/e")).await, [400, 503]);
+    assert_eq!(statuses(|| weir.get("/e")).await, [502, 503]);
+}
+
+#[tokio::test]
+async fn a_refused_login_keeps_its_status_except_under_compat() {
+    let provider = Provider::start();
+    let login = guarded("/e", json!({"auth/signer": signer(&provider, json!({}))}));
+    for (root, status) in [(json!({}), 403), (json!({"compat": "krakend"}), 400)] {
+        let (backend, weir) = serving(merged(root, json!({"endpoints": [login]}))).await;
+        backend.on("*", Reply::status(403));
+
+        weir.get("/e").await.expect(status);
+    }
 }
 
 #[tokio::test]

@@ -1,38 +1,41 @@
-//! Weir, a programmable API gateway. This library is the inside of the `weir` binary.
+//! Weir, a programmable API gateway. This library is the inside of the `weir` binary, and
+//! offers only its [`main`].
 //!
 //! Modules depend only on those listed after them.
 
-pub mod cli;
+mod cli;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 
-pub mod gateway;
+mod gateway;
 
-pub mod websocket;
+mod websocket;
 
-pub mod agent;
-pub mod http;
+mod agent;
+mod http;
 
-pub mod pipeline;
+mod pipeline;
 
-pub mod plugin;
-pub mod policy;
+mod plugin;
+mod policy;
 
-pub mod shared;
+mod shared;
 
-pub mod store;
-pub mod upstream;
+mod store;
+mod upstream;
 
-pub mod net;
-pub mod setup;
-pub mod telemetry;
+mod net;
+mod setup;
+mod telemetry;
 
-pub mod config;
-pub mod message;
+mod config;
+mod message;
 
-pub mod encoding;
+mod encoding;
 
-pub mod json;
+mod json;
+
+pub use cli::main;
 
 /// Property tests try the same cases on every run, unless `PROPTEST_RNG_SEED` says otherwise.
 #[cfg(test)]

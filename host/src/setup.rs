@@ -37,6 +37,7 @@ pub struct Kept(HashMap<(TypeId, String), Arc<dyn Any + Send + Sync>>);
 pub struct Setup {
     pub problems: Problems,
     folder: PathBuf,
+    /// False under `check --config-only`.
     reads_files: bool,
     previous: Kept,
     pub built: Built,
@@ -71,11 +72,6 @@ impl Setup {
             previous,
             built: Built { files: vec![config_file.to_owned()], ..Built::default() },
         }
-    }
-
-    /// False under `check --config-only`.
-    pub fn reads_files(&self) -> bool {
-        self.reads_files
     }
 
     /// Reads a file beside the config. `None` means that the error is reported, or that no file is read.

@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::setup::Kept;
 use crate::telemetry::log;
 use build::Draft;
-pub use build::{Build, Source, build_offline};
+pub use build::{Source, build_offline};
 use live::Gateway;
 use watch::Watcher;
 

@@ -12,7 +12,7 @@ mod pool;
 
 pub use backoff::Backoff;
 pub use balancer::{Balancer, Redirects};
-pub use breaker::{Breaker, BreakerState};
+pub use breaker::Breaker;
 pub use client::{Client, origin_of};
 pub use discovery::Discovery;
 pub use host::Host;

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
@@ -20,6 +21,8 @@ pub struct Letter {
     pub frame: Bytes,
     /// Weak, so that a letter does not keep its sender's socket open.
     pub sender: Weak<Member>,
+    /// Of the client whose arrival this tells of.
+    announced_on: Option<Arc<AtomicU64>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,7 +35,15 @@ pub enum Kind {
 
 impl Letter {
     pub fn new(kind: Kind, frame: Bytes, sender: &Arc<Member>) -> Self {
-        Self { kind, frame, sender: Arc::downgrade(sender) }
+        let announced_on = (kind == Kind::Connected).then(|| sender.announced_on.clone());
+        Self { kind, frame, sender: Arc::downgrade(sender), announced_on }
+    }
+
+    /// False for a second `connected` of one client on the backend connection with this number.
+    pub fn is_news_on(&self, connection: u64) -> bool {
+        self.announced_on
+            .as_ref()
+            .is_none_or(|last| last.swap(connection, Ordering::Relaxed) != connection)
     }
 
     fn size(&self) -> usize {

@@ -19,8 +19,9 @@ pub struct Member {
     pub peer: Mutex<Arc<Peer>>,
     /// One for each further message of its own that may wait for the backend.
     pub places: Semaphore,
-    /// The number of the last backend connection that was told of it.
-    pub announced_on: AtomicU64,
+    /// The number of the last backend connection that was told of it. Its events share this,
+    /// since they may outlive it.
+    pub announced_on: Arc<AtomicU64>,
     headers: Option<Box<RawValue>>,
 }
 
@@ -31,7 +32,7 @@ impl Member {
             wire,
             peer: Mutex::new(peer),
             places: Semaphore::new(places.min(Semaphore::MAX_PERMITS)),
-            announced_on: AtomicU64::new(0),
+            announced_on: Arc::default(),
             headers: headers.and_then(|headers| serde_json::value::to_raw_value(&headers).ok()),
         }
     }

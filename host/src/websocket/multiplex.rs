@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -182,11 +181,7 @@ impl Multiplexer {
             hub.backlog.put_first(events.into_iter());
         }
         // A client that arrived during the outage has an event waiting already.
-        let is_news = |letter: &Letter| {
-            letter.kind != Kind::Connected
-                || (letter.sender.upgrade())
-                    .is_none_or(|it| it.announced_on.swap(number, Ordering::Relaxed) != number)
-        };
+        let is_news = |letter: &Letter| letter.is_news_on(number);
         let wire = line.wire.clone();
         uplink::converse(&hub.backlog, &wire, self.listen(line), |batch| batch.retain(is_news))
             .await

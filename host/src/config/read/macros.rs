@@ -90,7 +90,8 @@ macro_rules! keywords {
             }
 
             fn schema() -> serde_json::Value {
-                serde_json::json!({"enum": Self::WORDS.iter().map(|(word, _)| *word).collect::<Vec<_>>()})
+                let words: Vec<_> = Self::WORDS.iter().map(|(word, _)| *word).collect();
+                serde_json::json!({"enum": words, "examples": [$(Self::$variant.as_str()),*]})
             }
         }
     };

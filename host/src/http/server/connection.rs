@@ -19,6 +19,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::activity::{Activity, Overdue};
@@ -89,6 +90,7 @@ async fn handshake(socket: TcpStream, terms: &Terms) -> io::Result<(Stream, bool
     Ok((Stream::Plain(socket), is_http2))
 }
 
+#[inline(always)]
 fn respond(
     link: &Arc<Link>,
     request: http::Request<Incoming>,
@@ -111,10 +113,12 @@ fn respond(
 }
 
 async fn serve_http1(stream: TokioIo<WatchedStream>, link: &Arc<Link>, terms: &Terms) {
+    // Allocated first, so that the large future is made in place and not copied there.
+    let boxed = |request| Box::into_pin(Box::write(Box::new_uninit(), respond(link, request)));
     let mut connection = http1::Builder::new()
         .max_buf_size(MIN_BUFFER.max(link.max_header_bytes.saturating_mul(2)))
         .header_read_timeout(None)
-        .serve_connection(stream, service_fn(|request| Box::pin(respond(link, request))));
+        .serve_connection(stream, service_fn(boxed));
     let ended = supervise(link, |cx, stops| {
         if stops {
             Pin::new(&mut connection).graceful_shutdown();
@@ -175,14 +179,18 @@ async fn supervise<T>(
     let mut timer = pin!(sleep_until(first_check));
     // Its own token, so that connections on different threads share no lock.
     let mut stop = pin!(link.server.stop.child_token().cancelled_owned());
-    let mut has_stopped = false;
+    let (mut has_stopped, mut is_first_poll) = (false, true);
     poll_fn(|cx| {
-        let stops = !has_stopped && stop.as_mut().poll(cx).is_ready();
+        // Once they know this task's waker, the token and the timer need polling only when they are due.
+        let is_first = std::mem::take(&mut is_first_poll);
+        let may_stop = is_first || link.server.is_closing.load(Ordering::Relaxed);
+        let stops = may_stop && !has_stopped && stop.as_mut().poll(cx).is_ready();
         has_stopped |= stops;
         if let Poll::Ready(ended) = drive(cx, stops) {
             return Poll::Ready(Ok(ended));
         }
-        while timer.as_mut().poll(cx).is_ready() {
+        let may_be_due = is_first || timer.is_elapsed();
+        while may_be_due && pin!(unconstrained(timer.as_mut())).poll(cx).is_ready() {
             let next_check = link.activity.lock().check(Instant::now())?;
             timer.as_mut().reset(next_check);
         }

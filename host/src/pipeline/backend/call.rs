@@ -217,4 +217,3 @@ impl Backend {
         Ok(answered)
     }
 }
-

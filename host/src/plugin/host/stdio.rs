@@ -19,7 +19,10 @@ pub struct Capture(Arc<Mutex<Vec<u8>>>);
 
 impl Capture {
     pub fn take(&self) -> String {
-        String::from_utf8_lossy(&std::mem::take(&mut *self.0.lock())).into_owned()
+        match std::mem::take(&mut *self.0.lock()) {
+            bytes if bytes.is_empty() => String::new(),
+            bytes => String::from_utf8_lossy(&bytes).into_owned(),
+        }
     }
 
     fn push(&self, bytes: &[u8]) {

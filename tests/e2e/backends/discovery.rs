@@ -76,5 +76,5 @@ async fn settings_that_it_cannot_follow_are_named() {
     assert_contains(&outcome.stderr, &["has a port", "only the first host"]);
 
     let socket = endpoint(extra("websocket", json!({})), dns(json!(["ws://a.test"])));
-    checked(socket).await.expect_failure(&["is for HTTP backends"]);
+    checked(socket).await.expect_failure(&["hosts must be listed"]);
 }

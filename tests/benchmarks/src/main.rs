@@ -49,20 +49,19 @@ fn row_names() -> PossibleValuesParser {
 fn main() -> anyhow::Result<ExitCode> {
     let options = Options::parse();
     let bench = Bench::new(&options)?;
-    let (mut figures, mut exit) = (Vec::new(), ExitCode::SUCCESS);
+    let mut exit = ExitCode::SUCCESS;
+    println!("{}\n\n{}", bench.conditions(), report::HEAD);
     for row in ROWS
         .iter()
         .filter(|row| options.rows.is_empty() || options.rows.iter().any(|name| name == row.name))
     {
-        eprintln!("==> Measuring {}: {}", row.name, row.about);
         match (row.measure)(&bench) {
-            Ok(measured) => figures.extend(measured),
+            Ok(figures) => figures.iter().for_each(|figure| println!("{}", figure.line())),
             Err(error) => {
                 eprintln!("error: {}: {error:#}", row.name);
                 exit = ExitCode::FAILURE;
             }
         }
     }
-    println!("{}\n\n{}", bench.conditions(), report::table(&figures));
     Ok(exit)
 }

@@ -1,5 +1,7 @@
 //! Figures, their targets, and the table that shows them.
 
+pub const HEAD: &str = "| Work | Weir | Beside | Ratio | Target |\n|---|--:|---|--:|---|";
+
 /// One line of the table.
 pub struct Figure {
     work: String,
@@ -39,7 +41,7 @@ impl Figure {
         Self { target: Some(target), ..self }
     }
 
-    fn line(&self) -> String {
+    pub fn line(&self) -> String {
         let (beside, ratio) = match &self.baseline {
             Some((name, value)) => {
                 (format!("{name}: {}", self.amount(*value)), format!("{:.2}x", self.weir / value))
@@ -68,10 +70,4 @@ impl Figure {
         let decimals = [100.0, 10.0].iter().filter(|&&bound| value < bound).count();
         format!("{value:.decimals$} {}", self.unit)
     }
-}
-
-pub fn table(figures: &[Figure]) -> String {
-    let head =
-        ["| Work | Weir | Beside | Ratio | Target |", "|---|--:|---|--:|---|"].map(str::to_owned);
-    head.into_iter().chain(figures.iter().map(Figure::line)).collect::<Vec<_>>().join("\n")
 }

@@ -10,7 +10,7 @@ use futures_util::StreamExt;
 use lapin::Connection;
 use serde_json::json;
 use tokio::runtime::{Builder, Runtime};
-use weir_tests::{Broker, Port, Queue};
+use weir_tests::{Broker, Port, Queue, eventually};
 
 use super::Figures;
 use crate::bench::{Bench, median, output_of};
@@ -75,7 +75,9 @@ fn runtime() -> Result<Runtime> {
 
 /// With transient messages of about 200 bytes, so that the disk does not set the pace.
 async fn fill(queue: &Queue, backlog: u32) -> Result<()> {
-    queue.has_counts(0, 0).await;
+    // A gateway is killed as the queue runs empty, and what it still held comes back.
+    eventually("no consumer is left", async || (queue.counts().await.1 == 0).then_some(())).await;
+    queue.channel().queue_purge(queue.name.as_str().into(), Default::default()).await?;
     let body = json!({"order": 1, "note": "n".repeat(180)}).to_string();
     let channel = queue.channel();
     let publish = |_| {

@@ -70,6 +70,7 @@ impl Handler {
             passes_through: false,
         };
         let name = |backend: &config::Backend| backend.name.clone().or(backend.group.clone());
+        let answering = agent.backend.iter().filter(|backend| !backend.extra_config.proxy.shadow);
         Self {
             pace: Pace::new(
                 agent.consumer.workers.try_into().unwrap_or(1),
@@ -80,7 +81,8 @@ impl Handler {
             max_attempts: Some(amqp.max_attempts).filter(|attempts| *attempts > 0),
             label: label.to_owned(),
             pipeline: Pipeline::new(&blueprint, workshop),
-            backend_names: agent.backend.iter().filter_map(name).collect(),
+            // A shadow's answer is discarded, so a message sent there alone would be acknowledged unseen.
+            backend_names: answering.filter_map(name).collect(),
             propagation: workshop.setup.built.metrics.propagation(),
             probe: workshop.setup.probe(Subject::Agent(agent.name.to_string())),
         }

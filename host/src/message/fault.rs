@@ -22,7 +22,7 @@ pub enum Fault {
     /// A rule refused what the backends answered, which says nothing against the request.
     #[error("request aborted by evaluator #{0}")]
     ReplyRefused(usize),
-    #[error("the client hung up")]
+    #[error("the client hung up, or sent a body that broke off")]
     ClientGone,
 
     #[error("cannot reach the backend: {0}")]

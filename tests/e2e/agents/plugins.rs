@@ -62,6 +62,23 @@ async fn a_route_to_an_unknown_backend_keeps_the_message() {
 }
 
 #[tokio::test]
+async fn a_route_to_a_shadow_keeps_the_message() {
+    let (queue, backend) = (Queue::new().await, Backend::replying(Reply::status(500)));
+    let changes = json!({
+        "backend": [{"name": "real"}, {"name": "copy", "extra_config": {"proxy": {"shadow": true}}}],
+        "extra_config": {"plugin/wasm": ["it"]},
+    });
+    let routes = json!({"routes": [{"routing_key": "#", "backends": ["copy"]}]});
+    let plugins = json!({"plugins": {"it": {"path": plugin("event-router"), "config": routes}}});
+    let weir = start(merged(config(&backend, agent(&queue, json!({}), changes)), plugins)).await;
+
+    queue.publish([1]).await;
+
+    weir.logs(&["no backend named", "copy"]).await;
+    assert_eq!(left_by(weir, &queue).await, ["1"]);
+}
+
+#[tokio::test]
 async fn a_hook_can_ack_reject_or_requeue() {
     let (queue, dead, amqp) = with_dead_letters(json!({})).await;
     let backend = Backend::replying(Reply::ok());

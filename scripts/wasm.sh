@@ -5,7 +5,7 @@ readonly target=wasm32-wasip2
 
 rust_has_target() {
   local libraries=("$(rustc --print target-libdir --target $target)"/libstd-*)
-  ((${#libraries[@]}))
+  [[ -e ${libraries[0]:-} ]]
 }
 
 add_rustup_target() {

@@ -14,7 +14,7 @@ pub struct Demo {
 
 impl Demo {
     pub async fn start(scenario: &'static str) -> Self {
-        let mut command = Command::new(repository().join("examples/run"));
+        let mut command = script("examples/run");
         command.args(["--no-build", scenario]).env("WEIR_PORT", "0").env("WEIR_BIN", weir_binary());
         let mut demo = Self { script: Process::spawn(&mut command), scenario, url: String::new() };
         demo.script.logs(&["Ctrl-C"]).await;
@@ -77,7 +77,7 @@ async fn the_shop_does_what_its_tour_says() {
 
 #[tokio::test]
 async fn an_unknown_scenario_lists_the_known_ones() {
-    let script = Process::spawn(Command::new(repository().join("examples/run")).arg("bakery"));
+    let script = Process::spawn(script("examples/run").arg("bakery"));
 
     script.exited().await.expect_failure(&["bakery", "shop"]);
 }

@@ -8,7 +8,7 @@ use std::sync::{OnceLock, mpsc};
 use parking_lot::Mutex;
 use serde_json::json;
 
-use crate::{PATIENCE, Port, repository};
+use crate::{PATIENCE, Port, script};
 
 /// `scripts/rabbitmq`, which ends when this is dropped or the process that started it ends.
 pub struct Broker {
@@ -37,7 +37,7 @@ impl Broker {
             "vhosts": vhosts.map(|name| json!({"name": name})),
             "permissions": vhosts.map(all),
         });
-        let mut script = Command::new(repository().join("scripts/rabbitmq"))
+        let mut script = script("scripts/rabbitmq")
             .arg(port.number().to_string())
             .env("BROKER_DEFINITIONS", definitions.to_string())
             .stdin(Stdio::null())

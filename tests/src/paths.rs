@@ -2,10 +2,19 @@
 
 use std::env;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 /// The root of the checkout.
 pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the kit is in a folder of the workspace")
+}
+
+/// Runs one of the checkout's scripts. A shell cannot trap a signal that it inherits as ignored, as
+/// under `nohup` or in the background, so all are reset first.
+pub fn script(path: &str) -> Command {
+    let mut command = Command::new("env");
+    command.arg("--default-signal").arg(repository().join(path));
+    command
 }
 
 /// `WEIR_BIN`, or the binary that was built beside this test.

@@ -44,7 +44,8 @@ use_debian_compiler() {
   local tools
   tools=$(dirname "$(rustc --print target-libdir)")/bin
   [[ -x $tools/wasm-component-ld ]] || die "$tools has no wasm-component-ld; install Rust with rustup"
-  cargo_build=(env "PATH=$PATH:$tools" RUSTC_BOOTSTRAP=1 RUSTC=/usr/bin/rustc
+  # Debian's cargo cannot fetch with a libgit2 other than the one it was built for, so git does that.
+  cargo_build=(env "PATH=$PATH:$tools" RUSTC_BOOTSTRAP=1 RUSTC=/usr/bin/rustc CARGO_NET_GIT_FETCH_WITH_CLI=true
     "CARGO_TARGET_WASM32_WASIP2_LINKER=$tools/wasm-component-ld"
     "CARGO_ENCODED_RUSTFLAGS=-Lnative=$wasi_libc/usr/lib/$target"$'\x1f'"-Clink-self-contained=no"
     /usr/bin/cargo build "-Zbuild-std=std,panic_abort")

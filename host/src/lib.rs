@@ -34,6 +34,7 @@ mod message;
 mod encoding;
 
 mod json;
+mod out_of_line;
 
 pub use cli::main;
 

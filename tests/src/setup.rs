@@ -124,6 +124,17 @@ pub fn merged(mut base: Value, changes: Value) -> Value {
 }
 
 fn config_text(config: Value) -> String {
-    let defaults = json!({"version": 3, "listen_ip": "127.0.0.1", "port": 0, "timeout": "30s"});
+    let defaults = json!({
+        "version": 3,
+        "listen_ip": "127.0.0.1",
+        "port": 0,
+        "timeout": "30s",
+        "workers": workers_for_this_test(),
+    });
     format!("{:#}\n", merged(defaults, config))
+}
+
+/// One worker and several take different paths, so the tests are shared between them by name.
+fn workers_for_this_test() -> usize {
+    1 + std::thread::current().name().map_or(0, str::len) % 2
 }

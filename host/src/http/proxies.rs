@@ -1,9 +1,11 @@
 //! Works out who sent a request, believing only trusted proxies.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 use ipnet::IpNet;
+use parking_lot::Mutex;
 
 use crate::config;
 use crate::message::Client;
@@ -14,13 +16,14 @@ const X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 /// The other end of a connection.
 pub struct Remote {
     ip: IpAddr,
-    ip_text: HeaderValue,
     is_secure: bool,
+    /// Who sent its last request, which is nearly always who sends the next.
+    last_client: Mutex<Option<Arc<Client>>>,
 }
 
 impl Remote {
     pub fn new(ip: IpAddr, is_secure: bool) -> Self {
-        Self { ip, ip_text: as_header(ip), is_secure }
+        Self { ip, is_secure, last_client: Mutex::new(None) }
     }
 }
 
@@ -42,7 +45,7 @@ impl Proxies {
     }
 
     /// Also removes a stranger's forwarding headers, so that no plugin or backend believes them.
-    pub fn identify(&self, remote: &Remote, uri: &Uri, headers: &mut HeaderMap) -> Client {
+    pub fn identify(&self, remote: &Remote, uri: &Uri, headers: &mut HeaderMap) -> Arc<Client> {
         let via_trusted_proxy = self.trusts(remote.ip);
         let named = if via_trusted_proxy { self.named_client(headers) } else { None };
         if !via_trusted_proxy {
@@ -50,19 +53,27 @@ impl Proxies {
                 headers.remove(name);
             }
         }
-        let forwarded_host =
-            via_trusted_proxy.then(|| headers.get(X_FORWARDED_HOST).cloned()).flatten();
+        let forwarded_host = via_trusted_proxy.then(|| headers.get(X_FORWARDED_HOST)).flatten();
         let asked_host = || match uri.authority() {
-            Some(authority) => authority.as_str().try_into().ok(),
-            None => headers.get(header::HOST).cloned(),
+            Some(authority) => Some(authority.as_str().as_bytes()),
+            None => headers.get(header::HOST).map(HeaderValue::as_bytes),
         };
-        Client {
-            ip: named.unwrap_or(remote.ip),
-            ip_text: named.map_or_else(|| remote.ip_text.clone(), as_header),
-            host: forwarded_host.or_else(asked_host),
+        let ip = named.unwrap_or(remote.ip);
+        let host = forwarded_host.map(HeaderValue::as_bytes).or_else(asked_host);
+
+        let mut last = remote.last_client.lock();
+        last.take_if(|last| {
+            let last_host = last.host.as_ref().map(HeaderValue::as_bytes);
+            (last.ip, last_host, last.via_trusted_proxy) != (ip, host, via_trusted_proxy)
+        });
+        let describe = || Client {
+            ip,
+            ip_text: ip.to_string().try_into().expect("an address is plain text"),
+            host: host.and_then(|host| host.try_into().ok()),
             via_trusted_proxy,
             is_secure: remote.is_secure,
-        }
+        };
+        last.get_or_insert_with(|| describe().into()).clone()
     }
 
     fn trusts(&self, ip: IpAddr) -> bool {
@@ -99,8 +110,4 @@ fn parse_address(entry: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(entry.trim_ascii()).ok()?;
     let ip = text.parse().or_else(|_| text.parse().map(|address: SocketAddr| address.ip()));
     ip.ok().map(|ip| ip.to_canonical())
-}
-
-fn as_header(ip: IpAddr) -> HeaderValue {
-    ip.to_string().try_into().expect("an address is plain text")
 }

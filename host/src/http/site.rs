@@ -13,10 +13,11 @@ use super::errors::Errors;
 use super::perimeter::{Perimeter, Stamps};
 use super::proxies::{Proxies, Remote};
 use super::routes::{Route, Routes, Target};
-use super::server::Terms;
+use super::server::{Terms, head_too_large};
 use super::witness::Witness;
 use super::{TakeOver, Upgrader};
 use crate::message::{Body, Fault, Request, Response, Side, StreamLimits, headers, url};
+use crate::out_of_line::out_of_line;
 use crate::pipeline::Workshop;
 use crate::shared::Limits;
 
@@ -37,12 +38,20 @@ pub struct Site {
     inflates_requests: bool,
 }
 
-/// What the site learns of a request on the wire, and what it leaves for the connection.
-struct Wire {
+/// A request as it came, and what it leaves for the connection.
+pub(super) struct Arrival {
+    request: Request,
     body: Option<Incoming>,
     head_bytes: usize,
+    /// It has two `Host` headers, or none where one is required.
+    is_host_unclear: bool,
     asks_for_websocket: bool,
-    take_over: Option<TakeOver>,
+    pub take_over: Option<TakeOver>,
+}
+
+enum Admitted<'a> {
+    To(&'a Route),
+    Answered(Box<Response>),
 }
 
 impl Site {
@@ -73,98 +82,124 @@ impl Site {
         }
     }
 
-    pub(super) async fn serve(
-        &self,
-        incoming: http::Request<Incoming>,
-        remote: &Remote,
-    ) -> (Response, Option<TakeOver>) {
-        let (mut request, mut wire) = self.receive(incoming, remote);
+    pub(super) fn receive(&self, incoming: http::Request<Incoming>, remote: &Remote) -> Arrival {
+        let (mut head, body) = incoming.into_parts();
+        let client = self.proxies.identify(remote, &head.uri, &mut head.headers);
+        let target = head.uri.into_parts().path_and_query.unwrap_or(PathAndQuery::from_static("/"));
+        let (mut head_bytes, mut hosts, mut has_hop_by_hop) = (target.as_str().len(), 0, false);
+        for (name, value) in &head.headers {
+            head_bytes += name.as_str().len() + value.len() + ": \r\n".len();
+            hosts += usize::from(name == header::HOST);
+            has_hop_by_hop |= headers::is_hop_by_hop(name);
+        }
+        let is_http11 = head.version == Version::HTTP_11;
+        let mut asks_for_websocket = false;
+        if has_hop_by_hop {
+            asks_for_websocket =
+                is_http11 && head.method == Method::GET && lists_websocket(&head.headers);
+            // First of all, so that `Connection` cannot name a header that a guard or plugin sets later.
+            headers::remove_hop_by_hop(&mut head.headers);
+        }
+        if head.version == Version::HTTP_2 {
+            headers::join_cookies(&mut head.headers);
+        }
+        Arrival {
+            request: Request {
+                headers: head.headers,
+                client: Some(client),
+                ..Request::new(head.method, target)
+            },
+            body: Some(body).filter(|body| !body.is_end_stream()),
+            head_bytes,
+            is_host_unclear: hosts > 1 || (hosts == 0 && is_http11),
+            asks_for_websocket,
+            take_over: None,
+        }
+    }
+
+    pub(super) async fn serve(&self, arrival: &mut Arrival) -> Response {
+        let request = &mut arrival.request;
         let is_head = request.method == Method::HEAD;
-        let route = self.routes.find(&request).map(|(route, params)| {
+        let route = self.routes.find(request).map(|(route, params)| {
             request.params = params;
             route
         });
-        let record = self.witness.begin(&mut request, route);
+        let record = self.witness.begin(request, route);
 
         let mut stamps = Stamps::default();
-        let mut response = self
-            .answer(&mut request, route, &mut wire, &mut stamps)
-            .await
-            .unwrap_or_else(|fault| self.errors.response(&fault));
+        let mut response = match self.admit(arrival, route, &mut stamps) {
+            // The usual case is awaited here, with no layer of its own.
+            Ok(Admitted::To(Route { target: Target::Endpoint(endpoint), .. }))
+                if !self.inflates(&arrival.request) =>
+            {
+                endpoint.serve(&mut arrival.request).await.response
+            }
+            Ok(Admitted::To(route)) => out_of_line(|| self.answer(arrival, route))
+                .await
+                .unwrap_or_else(|fault| self.errors.response(&fault)),
+            Ok(Admitted::Answered(response)) => *response,
+            Err(fault) => self.errors.response(&fault),
+        };
         stamps.apply(&mut response);
         response.headers.insert(X_KRAKEND, self.version.clone());
         if is_head {
             leave_out_body(&mut response);
         }
-        record.finish(&request, &mut response);
-        (response, wire.take_over)
+        record.finish(&arrival.request, &mut response);
+        response
     }
 
-    fn receive(&self, incoming: http::Request<Incoming>, remote: &Remote) -> (Request, Wire) {
-        let (mut head, body) = incoming.into_parts();
-        let client = self.proxies.identify(remote, &head.uri, &mut head.headers);
-        let target = head.uri.into_parts().path_and_query.unwrap_or(PathAndQuery::from_static("/"));
-        let line_bytes = |(name, value): (&HeaderName, &HeaderValue)| {
-            name.as_str().len() + value.len() + ": \r\n".len()
-        };
-        let wire = Wire {
-            body: Some(body).filter(|body| !body.is_end_stream()),
-            head_bytes: target.as_str().len() + head.headers.iter().map(line_bytes).sum::<usize>(),
-            asks_for_websocket: head.version == Version::HTTP_11
-                && head.method == Method::GET
-                && asks_for_websocket(&head.headers),
-            take_over: None,
-        };
-        // First of all, so that `Connection` cannot name a header that a guard or plugin sets later.
-        headers::remove_hop_by_hop(&mut head.headers);
-        if head.version == Version::HTTP_2 {
-            headers::join_cookies(&mut head.headers);
-        }
-        (
-            Request {
-                headers: head.headers,
-                client: Some(client),
-                ..Request::new(head.method, target)
-            },
-            wire,
-        )
-    }
-
-    async fn answer<'a>(
+    /// The checks that come before any route, in their order.
+    fn admit<'a>(
         &'a self,
-        request: &mut Request,
+        arrival: &mut Arrival,
         route: Option<&'a Route>,
-        wire: &mut Wire,
         stamps: &mut Stamps<'a>,
-    ) -> Result<Response, Fault> {
+    ) -> Result<Admitted<'a>, Fault> {
+        let request = &mut arrival.request;
         if let Some(perimeter) = &self.perimeter
             && let Some(answer) = perimeter.admit(request, route, &self.routes, stamps)?
         {
-            return Ok(answer);
+            return Ok(Admitted::Answered(answer.into()));
         }
-        if wire.head_bytes > self.limits.max_header_bytes {
-            return Err(self.terms.head_too_large());
+        if arrival.head_bytes > self.limits.max_header_bytes {
+            return Err(head_too_large(self.limits.max_header_bytes));
+        }
+        if arrival.is_host_unclear {
+            return Err(Fault::bad_request("a request must have exactly one Host header"));
         }
         if url::has_dot_segment(request.path()) {
-            return Err(Fault::bad_request("a path cannot have a `.` or `..` segment"));
+            return Err(Fault::bad_request(url::DOT_SEGMENT));
         }
         let Some(route) = route else {
-            return Ok(self.routes.answer_unmatched(request, &self.errors));
+            let answer = self.routes.answer_unmatched(request, &self.errors);
+            return Ok(Admitted::Answered(answer.into()));
         };
-        if let Some(body) = wire.body.take() {
+        if let Some(body) = arrival.body.take() {
             let deadline =
                 (!self.read_timeout.is_zero()).then(|| Instant::now() + self.read_timeout);
             request.body =
                 StreamLimits { deadline, ..self.body_limits }.apply(Bytes::new(), body)?;
-            if self.inflates_requests && request.headers.contains_key(header::CONTENT_ENCODING) {
-                Box::pin(self.inflate(request)).await?;
-            }
+        }
+        Ok(Admitted::To(route))
+    }
+
+    async fn answer(&self, arrival: &mut Arrival, route: &Route) -> Result<Response, Fault> {
+        let request = &mut arrival.request;
+        if self.inflates(request) {
+            self.inflate(request).await?;
         }
         match &route.target {
             Target::Endpoint(endpoint) => Ok(endpoint.serve(request).await.response),
-            Target::Socket(upgrader) => Box::pin(self.upgrade(&**upgrader, request, wire)).await,
-            Target::BuiltIn(built_in) => Box::pin(built_in.serve(request)).await,
+            Target::Socket(upgrader) => self.upgrade(&**upgrader, arrival).await,
+            Target::BuiltIn(built_in) => built_in.serve(request).await,
         }
+    }
+
+    fn inflates(&self, request: &Request) -> bool {
+        self.inflates_requests
+            && !request.body.is_end_stream()
+            && request.headers.contains_key(header::CONTENT_ENCODING)
     }
 
     async fn inflate(&self, request: &mut Request) -> Result<(), Fault> {
@@ -179,19 +214,18 @@ impl Site {
     async fn upgrade(
         &self,
         upgrader: &dyn Upgrader,
-        request: &mut Request,
-        wire: &mut Wire,
+        arrival: &mut Arrival,
     ) -> Result<Response, Fault> {
         let mut response;
-        if wire.asks_for_websocket {
-            (response, wire.take_over) = upgrader.handshake(request).await?;
+        if arrival.asks_for_websocket {
+            (response, arrival.take_over) = upgrader.handshake(&mut arrival.request).await?;
         } else {
             response = self.errors.response(&Fault::refused(
                 StatusCode::UPGRADE_REQUIRED,
                 "this is a WebSocket endpoint",
             ));
         }
-        if wire.take_over.is_some() || !wire.asks_for_websocket {
+        if arrival.take_over.is_some() || !arrival.asks_for_websocket {
             response.headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
             response.headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
         }
@@ -199,7 +233,7 @@ impl Site {
     }
 }
 
-fn asks_for_websocket(headers: &HeaderMap) -> bool {
+fn lists_websocket(headers: &HeaderMap) -> bool {
     let lists = |name, word: &str| {
         headers
             .get_all(name)

@@ -34,18 +34,17 @@ pub fn is_managed(name: &HeaderName) -> bool {
 
 /// Removes the hop-by-hop headers, those that `Connection` names included.
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    // The usual `keep-alive` names no header but one that goes anyway.
+    let mut listed = Vec::new();
+    if let header::Entry::Occupied(entry) = headers.entry(header::CONNECTION) {
+        listed.extend(entry.iter().filter(|value| *value != "keep-alive").cloned());
+        entry.remove();
+    }
+    for name in listed.iter().flat_map(tokens) {
+        headers.remove(name);
+    }
     while let Some(name) = headers.keys().find(|name| is_hop_by_hop(name)).cloned() {
-        let header::Entry::Occupied(entry) = headers.entry(&name) else { return };
-        if name != header::CONNECTION {
-            entry.remove();
-            continue;
-        }
-        let values: smallvec::SmallVec<[_; 1]> = entry.remove_entry_mult().1.collect();
-        for listed in
-            values.iter().flat_map(tokens).filter(|token| !token.eq_ignore_ascii_case("keep-alive"))
-        {
-            headers.remove(listed);
-        }
+        headers.remove(name);
     }
 }
 

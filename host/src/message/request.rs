@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use smallvec::SmallVec;
 
 use super::{Body, Context, Receipts, url};
 use crate::json::Object;
@@ -20,7 +19,7 @@ pub struct Request {
     pub headers: HeaderMap,
     pub body: Body,
     /// `None` for a queued message.
-    pub client: Option<Client>,
+    pub client: Option<Arc<Client>>,
     /// Of the validated token.
     pub claims: Option<Arc<Object>>,
     pub context: Context,
@@ -105,7 +104,6 @@ pub struct Handshake {
 }
 
 /// Who sent a request.
-#[derive(Clone)]
 pub struct Client {
     /// The peer, or whom a trusted proxy named.
     pub ip: IpAddr,
@@ -125,7 +123,7 @@ pub struct Edits {
     pub method: bool,
     pub path: bool,
     pub params: bool,
-    pub headers: SmallVec<[HeaderName; 2]>,
+    pub headers: Vec<HeaderName>,
     /// Decoded.
     pub query_keys: Vec<String>,
 }

@@ -27,7 +27,10 @@ pub fn decode(encoded: &str) -> Cow<'_, str> {
 }
 
 pub fn decode_bytes(encoded: &str) -> Cow<'_, [u8]> {
-    percent_decode_str(encoded).into()
+    match encoded.bytes().any(|byte| byte == b'%') {
+        true => percent_decode_str(encoded).into(),
+        false => encoded.as_bytes().into(),
+    }
 }
 
 /// The `key=value` pairs of a query, as written.
@@ -49,10 +52,18 @@ pub fn query_to_lists(query: &str) -> BTreeMap<String, Vec<String>> {
     lists
 }
 
+/// What to say of a path that [`has_dot_segment`].
+pub const DOT_SEGMENT: &str = "a path cannot have a `.` or `..` segment";
+
 /// Whether some server would read a `.` or `..` segment here: some decode `%2F` first, some take
 /// `\` for `/`, and some cut a segment at `;`.
 pub fn has_dot_segment(path: &str) -> bool {
-    if memchr::memchr2(b'.', b'%', path.as_bytes()).is_none() {
+    let mut before = b'/';
+    let is_suspect = |byte| {
+        let follows_slash = matches!(std::mem::replace(&mut before, byte), b'/' | b'\\');
+        byte == b'%' || (byte == b'.' && follows_slash)
+    };
+    if !path.bytes().any(is_suspect) {
         return false;
     }
     decode_bytes(path).split(|byte| matches!(byte, b'/' | b'\\')).any(|segment| {
@@ -66,7 +77,9 @@ mod tests {
 
     #[test]
     fn dot_segments_are_seen_through_escapes() {
-        for path in ["/a/..", "/./a", "/%2e%2E/a", "/a/..%2Fb", "/a%5c..%5cb", "/..;x/a"] {
+        for path in
+            ["/a/..", "/./a", "/%2e%2E/a", "/a/..%2Fb", "/a%5c..%5cb", "/..;x/a", "../a", "/a\\.."]
+        {
             assert!(has_dot_segment(path), "{path}");
         }
         for path in ["/a.json", "/.well-known/a", "/a..b/...", "/%252e%252e"] {

@@ -14,6 +14,7 @@ use super::{Blueprint, Merged, Workshop};
 use crate::config::Compat;
 use crate::json::Object;
 use crate::message::{Body, Fault, Request, Response, Side};
+use crate::out_of_line::out_of_line;
 
 /// Several backends get this share of the timeout, which leaves time to answer with what has come.
 const SHARED_BUDGET: f64 = 0.85;
@@ -93,7 +94,10 @@ impl Calls {
         request: &mut Request,
         deadline: Instant,
     ) -> Result<Response, Fault> {
-        self.prepare(request, Selection::All, deadline).await?;
+        self.check(request)?;
+        if self.needs_copies(request) {
+            out_of_line(|| self.make_copies(request, Selection::All, deadline)).await?;
+        }
         let body = request.body.share_or_take();
         self.backends[0].pass_through(request, body, deadline).await
     }
@@ -109,14 +113,17 @@ impl Calls {
         if self.backends.len() > 1 {
             deadline -= request.timeout.mul_f64(1.0 - SHARED_BUDGET);
         }
-        self.prepare(request, selection, deadline).await?;
+        self.check(request)?;
+        if self.needs_copies(request) {
+            out_of_line(|| self.make_copies(request, selection, deadline)).await?;
+        }
         let results = match &self.backends[..] {
             [only] if selection.includes(only) => {
                 let body = request.body.share_or_take();
                 vec![only.fetch(request, body, deadline).await]
             }
             _ if self.is_sequential => {
-                Box::pin(self.in_sequence(request, selection, deadline)).await
+                out_of_line(|| self.in_sequence(request, selection, deadline)).await
             }
             backends => {
                 let chosen = backends.iter().filter(|backend| selection.includes(backend));
@@ -130,23 +137,32 @@ impl Calls {
     }
 
     /// Does what must come before any call: nothing is sent for a request that cannot be served.
-    async fn prepare(
-        &self,
-        request: &mut Request,
-        selection: Selection<'_>,
-        deadline: Instant,
-    ) -> Result<(), Fault> {
+    fn check(&self, request: &mut Request) -> Result<(), Fault> {
         for backend in &self.backends {
             backend.check_claims(request)?;
             if backend.has_plugins() {
                 request.context.share();
             }
         }
-        let is_streaming = request.body.as_whole().is_none();
-        if is_streaming && (self.needs_whole_body(request) || !self.shadows.is_empty()) {
+        Ok(())
+    }
+
+    fn needs_copies(&self, request: &Request) -> bool {
+        !self.shadows.is_empty()
+            || (request.body.as_whole().is_none() && self.needs_whole_body(request))
+    }
+
+    /// Reads a body that more than one call may need, and sends the shadow backends theirs.
+    async fn make_copies(
+        &self,
+        request: &mut Request,
+        selection: Selection<'_>,
+        deadline: Instant,
+    ) -> Result<(), Fault> {
+        if request.body.as_whole().is_none() {
             let whole =
                 timeout_at(deadline, request.body.buffer(self.max_body_bytes, Side::Client));
-            let whole = Box::pin(whole).await.map_err(|_| Side::Client.was_too_slow("timeout"))?;
+            let whole = whole.await.map_err(|_| Side::Client.was_too_slow("timeout"))?;
             // A body that is too large to copy still streams to the one backend that answers.
             let is_too_large = matches!(&whole, Err(Fault::Refused(it)) if it.status == StatusCode::PAYLOAD_TOO_LARGE);
             if is_too_large && !self.needs_whole_body(request) {
@@ -238,7 +254,7 @@ impl Calls {
     }
 }
 
-/// For calls that share a body, which [`Calls::prepare`] has made whole.
+/// For calls that share a body, which [`Calls::make_copies`] has made whole.
 fn copy_of_body(request: &Request) -> Body {
     request.body.as_whole().cloned().unwrap_or_default().into()
 }

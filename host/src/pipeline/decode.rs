@@ -10,6 +10,7 @@ use crate::config::{self, Compat, Encoding, Problems};
 use crate::encoding::{Element, read_feed, read_xml};
 use crate::json::{Json, Key, Kind, Object};
 use crate::message::{ErrorReply, Fault, Response, Side};
+use crate::out_of_line::out_of_line;
 use crate::policy::Answer;
 use crate::shared::{Limits, Shared};
 
@@ -140,7 +141,7 @@ impl ReadReply for Decoder {
     async fn read(&self, mut response: Response, method: &Method) -> Result<Reply, Fault> {
         let status = response.status;
         if !self.accepts(status) {
-            return Box::pin(self.read_error(response)).await;
+            return out_of_line(|| self.read_error(response)).await;
         }
         let body = self.content(&mut response).await?;
         if self.encoding == Encoding::NoOp {

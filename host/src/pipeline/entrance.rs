@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::validation::Validation;
 use super::{Blueprint, Workshop};
 use crate::message::{Fault, Request, Response};
+use crate::out_of_line::out_of_line;
 use crate::plugin::{Chain, Place};
 use crate::policy::{Answer, BotDetector, ClientLimit, EndpointLimit, Signer, Validator};
 use crate::setup::Outline;
@@ -58,11 +59,11 @@ impl Entrance {
     pub async fn enter(&self, request: &mut Request) -> Result<Option<Box<Response>>, Fault> {
         request.timeout = self.timeout;
         if let Some(guards) = &self.guards {
-            Box::pin(guards.admit(request, self.validation.as_deref())).await?;
+            out_of_line(|| guards.admit(request, self.validation.as_deref())).await?;
         }
         // After the guards, so that no stranger's body is read.
         if let Some(validation) = &self.validation {
-            Box::pin(validation.check_request(request)).await?;
+            out_of_line(|| validation.check_request(request)).await?;
         }
         self.plugins.on_request(request).await
     }

@@ -1,5 +1,6 @@
 //! Decides which of a client's headers and query pairs a backend gets.
 
+use http::Method;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::uri::PathAndQuery;
 
@@ -7,6 +8,7 @@ use super::{Blueprint, Template};
 use crate::config;
 use crate::message::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_VIA};
 use crate::message::{Fault, Params, Request, url};
+use crate::upstream::Outgoing;
 
 const WILDCARD: &str = "*";
 
@@ -78,15 +80,18 @@ impl Forwarding {
     pub fn view(&self, request: &Request) -> Request {
         let pairs: Vec<_> = self.query_pairs(request).collect();
         let target = format!("{}?{}", request.path(), pairs.join("&")).parse();
-        let target = target.unwrap_or_else(|_| request.target.clone());
-        Request { headers: self.headers(request), ..request.derive(target) }
+        self.to(request, target.unwrap_or_else(|_| request.target.clone()))
     }
 
     /// The request as the backend gets it, so far with the client's method and no body.
     pub fn outgoing(&self, request: &Request, template: &Template) -> Result<Request, Fault> {
-        let mut outgoing = request.derive(self.target(request, &request.params, template)?);
-        outgoing.headers = self.headers(request);
-        Ok(outgoing)
+        Ok(self.to(request, self.target(request, &request.params, template)?))
+    }
+
+    pub(super) fn to(&self, request: &Request, target: PathAndQuery) -> Request {
+        let mut outgoing = request.derive(target);
+        self.write_headers(request, &mut outgoing.headers);
+        outgoing
     }
 
     /// The filled pattern, then the allowed pairs of the query with their bytes and order.
@@ -115,17 +120,13 @@ impl Forwarding {
         url::query_pairs(request.query()).filter(is_allowed)
     }
 
-    fn headers(&self, request: &Request) -> HeaderMap {
+    fn write_headers(&self, request: &Request, out: &mut HeaderMap) {
         let is_edited = |name: &HeaderName| request.edits.headers.contains(name);
         let is_replaced = |name: &HeaderName| {
             (name == X_FORWARDED_FOR || name == X_FORWARDED_HOST || name == X_FORWARDED_VIA)
                 && !is_edited(name)
         };
-        let mut out = HeaderMap::with_capacity(if matches!(self.headers, Allowed::All) {
-            request.headers.len() + 5
-        } else {
-            6
-        });
+        let mut agent = header::USER_AGENT;
         for (name, value) in &request.headers {
             if (self.headers.has(name) || is_edited(name))
                 && self.backend_headers.has(name)
@@ -133,14 +134,15 @@ impl Forwarding {
                 && !is_replaced(name)
             {
                 out.append(name, value.clone());
+                if name == header::USER_AGENT {
+                    agent = X_FORWARDED_VIA;
+                }
             }
         }
 
-        let agent =
-            if out.contains_key(header::USER_AGENT) { X_FORWARDED_VIA } else { header::USER_AGENT };
         let mut add = |name: HeaderName, value: &HeaderValue| {
             if self.backend_headers.has(&name) && !is_edited(&name) {
-                out.entry(name).or_insert_with(|| value.clone());
+                out.append(name, value.clone());
             }
         };
         add(agent, &headers::USER_AGENT);
@@ -152,6 +154,27 @@ impl Forwarding {
             out.entry(header::ACCEPT_ENCODING)
                 .or_insert(const { HeaderValue::from_static("gzip") });
         }
-        out
+    }
+}
+
+/// A client's request on its way to a backend, with nothing copied yet.
+pub struct Forwarded<'a> {
+    pub forwarding: &'a Forwarding,
+    pub request: &'a Request,
+    pub method: &'a Method,
+    pub target: PathAndQuery,
+}
+
+impl Outgoing for Forwarded<'_> {
+    fn method(&self) -> &Method {
+        self.method
+    }
+
+    fn target(&self) -> &PathAndQuery {
+        &self.target
+    }
+
+    fn write_headers(&self, out: &mut HeaderMap) {
+        self.forwarding.write_headers(self.request, out);
     }
 }

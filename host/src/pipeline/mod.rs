@@ -24,6 +24,7 @@ use tokio::time::Instant;
 use crate::config;
 use crate::json::Object;
 use crate::message::{Fault, Request, Response};
+use crate::out_of_line::out_of_line;
 use crate::plugin::{Catalog, Place};
 use crate::policy::Answer;
 use crate::setup::Setup;
@@ -152,7 +153,8 @@ impl Pipeline {
             return Ok(response);
         }
         // Each backend shapes its own reply before the merge, so a partial reply leaks nothing.
-        let mut merged = Box::pin(self.calls.merge(request, selection, deadline, failure)).await;
+        let merged = out_of_line(|| self.calls.merge(request, selection, deadline, failure));
+        let mut merged = merged.await;
         // On partial replies too, which hold the same fields to delete.
         if let (Some(flatmap), Ok(merged)) = (&self.flatmap, &mut merged) {
             merged.data = flatmap.apply(std::mem::take(&mut merged.data));

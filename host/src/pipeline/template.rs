@@ -58,7 +58,7 @@ impl Template {
             template.path.push(Piece::Param(Params::REST.into()));
         }
         if url::has_dot_segment(path) {
-            return Err("a path cannot have a `.` or `..` segment".into());
+            return Err(url::DOT_SEGMENT.into());
         }
         if !takes_rest && !pattern.contains('{') {
             let fixed =
@@ -120,7 +120,7 @@ impl Template {
             Piece::Step(value) => Some(Fault::MissingValue(value.name.clone())),
             _ => None,
         });
-        chained.unwrap_or_else(|| Fault::bad_request("a path cannot have a `.` or `..` segment"))
+        chained.unwrap_or_else(|| Fault::bad_request(url::DOT_SEGMENT))
     }
 }
 

@@ -70,7 +70,7 @@ impl Transport {
         added: HeaderMap,
         listed: &Balancer,
         request: &Request,
-        body: Body,
+        mut body: Body,
         redirects: Redirects,
         deadline: Instant,
     ) -> Result<Response, Fault> {
@@ -82,9 +82,9 @@ impl Transport {
         }
         let response = match &self.discovery {
             Some(discovery) => {
-                discovery.hosts().await?.send(&request, body, redirects, deadline).await?
+                discovery.hosts().await?.send(&request, &mut body, redirects, deadline).await?
             }
-            None => listed.send(&request, body, redirects, deadline).await?,
+            None => listed.send(&request, &mut body, redirects, deadline).await?,
         };
         if let (Some(credentials), StatusCode::UNAUTHORIZED) = (&self.credentials, response.status)
         {

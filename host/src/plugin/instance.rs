@@ -1,14 +1,15 @@
 //! One instance of a plugin, and calls into it.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::time::Instant;
-use wasmtime::component::{ComponentNamedList, Lower, Resource, TypedFunc};
+use wasmtime::component::{Resource, TypedFunc};
 use wasmtime::{Store, Trap};
 
 use super::Hook;
 use super::host::{Grants, State, amqp, http, max_written_body, websocket};
-use super::limits::{Exceeded, wall_time};
+use super::limits::{Deadline, Exceeded, wall_time};
 use super::runtime::Compiled;
 use super::scene::Scene;
 
@@ -43,6 +44,7 @@ enum Export {
 pub struct Instance {
     store: Store<State>,
     exports: Vec<(Hook, Export)>,
+    deadline: Deadline,
     settings: Arc<str>,
     memory_once_configured: usize,
 }
@@ -61,11 +63,17 @@ impl Instance {
         store.set_hostcall_fuel(max_written_body(grants).saturating_add(ARGUMENT_BYTES));
         store.set_epoch_deadline(1);
 
-        let deadline = store.data_mut().meter.begin_call(started);
-        let exports = deadline.run(instantiate(compiled, &mut store)).await;
+        store.data_mut().meter.begin_call(started);
+        let deadline = store.data().meter.deadline();
+        let exports = deadline.run(pin!(instantiate(compiled, &mut store))).await;
         let exports = explain(exports, store.data_mut())?;
-        let mut instance =
-            Self { store, exports, settings: settings.clone(), memory_once_configured: 0 };
+        let mut instance = Self {
+            store,
+            exports,
+            deadline,
+            settings: settings.clone(),
+            memory_once_configured: 0,
+        };
         instance.call(Hook::Configure, started).await?;
         instance.memory_once_configured = instance.store.data().meter.memory();
         Ok(instance)
@@ -85,40 +93,35 @@ impl Instance {
         };
         let store = &mut self.store;
         store.set_epoch_deadline(1);
-        let deadline = store.data_mut().begin_call(hook, started);
-        let call = async {
-            match export {
-                Export::Configure(function) => {
-                    call(function, store, (self.settings.to_string(),)).await
+        store.data_mut().begin_call(hook, started);
+        let result = {
+            let call = pin!(async {
+                match export {
+                    Export::Configure(it) => {
+                        it.call_async(store, (self.settings.to_string(),)).await
+                    }
+                    Export::Request(it) => it.call_async(store, (lent(),)).await,
+                    Export::Response(it) => it.call_async(store, (lent(), lent())).await,
+                    Export::SocketOpen(it) => it.call_async(store, (lent(), lent())).await,
+                    Export::SessionOpen(it) => it.call_async(store, (lent(), lent())).await,
+                    Export::ClientMessage(it) => it.call_async(store, (lent(), lent())).await,
+                    Export::BackendMessage(it) => it.call_async(store, (lent(),)).await,
+                    Export::SocketClose(it) => {
+                        let code = store.data().scene.close_code;
+                        it.call_async(store, (lent(), code)).await
+                    }
+                    Export::Delivery(it) => it.call_async(store, (lent(),)).await,
                 }
-                Export::Request(function) => call(function, store, (lent(),)).await,
-                Export::Response(function) => call(function, store, (lent(), lent())).await,
-                Export::SocketOpen(function) => call(function, store, (lent(), lent())).await,
-                Export::SessionOpen(function) => call(function, store, (lent(), lent())).await,
-                Export::ClientMessage(function) => call(function, store, (lent(), lent())).await,
-                Export::BackendMessage(function) => call(function, store, (lent(),)).await,
-                Export::SocketClose(function) => {
-                    call(function, store, (lent(), store.data().scene.close_code)).await
-                }
-                Export::Delivery(function) => call(function, store, (lent(),)).await,
-            }
+            });
+            self.deadline.run(call).await
         };
-        let result = deadline.run(call).await;
-        explain(result, self.store.data_mut())?.map_err(Failure::Returned)
+        explain(result, self.store.data_mut())?.0.map_err(Failure::Returned)
     }
 }
 
 /// A scene has one value of each kind, so a handle needs no table behind it.
 fn lent<T: 'static>() -> Resource<T> {
     Resource::new_borrow(0)
-}
-
-async fn call<Arguments: ComponentNamedList + Lower + Send + Sync + 'static>(
-    function: &Function<Arguments>,
-    store: &mut Store<State>,
-    arguments: Arguments,
-) -> wasmtime::Result<Result<(), String>> {
-    Ok(function.call_async(store, arguments).await?.0)
 }
 
 async fn instantiate(
@@ -146,24 +149,29 @@ async fn instantiate(
     compiled.exports.iter().map(typed).collect()
 }
 
-/// Turns a timeout (`None`) or a trap into one sentence, with the panic message if there was one.
 fn explain<T>(result: Option<wasmtime::Result<T>>, state: &mut State) -> Result<T, Failure> {
-    let cause = match result {
-        Some(Ok(value)) => {
+    match result.transpose() {
+        Ok(Some(value)) => {
             state.log_output();
-            return Ok(value);
+            Ok(value)
         }
+        ended => Err(trapped(ended.err(), state)),
+    }
+}
+
+/// Turns a timeout (`None`) or a trap into one sentence, with the panic message if there was one.
+#[cold]
+fn trapped(error: Option<wasmtime::Error>, state: &mut State) -> Failure {
+    let cause = match error {
         None => Exceeded::Time(wall_time(&state.grants.limits)).to_string(),
-        Some(Err(error)) => {
-            match (error.downcast_ref::<Exceeded>(), error.downcast_ref::<Trap>()) {
-                (Some(exceeded), _) => exceeded.to_string(),
-                (_, Some(trap)) => trap.to_string(),
-                _ => error.root_cause().to_string(),
-            }
-        }
+        Some(error) => match (error.downcast_ref::<Exceeded>(), error.downcast_ref::<Trap>()) {
+            (Some(exceeded), _) => exceeded.to_string(),
+            (_, Some(trap)) => trap.to_string(),
+            _ => error.root_cause().to_string(),
+        },
     };
-    Err(Failure::Trapped(match state.take_last_words().trim() {
+    Failure::Trapped(match state.take_last_words().trim() {
         "" => cause,
         last_words => format!("{last_words} ({cause})"),
-    }))
+    })
 }

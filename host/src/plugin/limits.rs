@@ -1,7 +1,7 @@
 //! Keeps a call within its memory, processor time and wall time.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use wasmtime::{ResourceLimiter, UpdateDeadline};
 use crate::config::PluginLimits;
 
 /// How often running wasm is interrupted, to be charged and to let other requests have the thread.
-pub const TICK: Duration = Duration::from_millis(2);
+pub const TICK: Duration = Duration::from_millis(5);
 
 const DEFAULT_MEMORY: usize = 64 << 20;
 const DEFAULT_CPU: Duration = Duration::from_millis(100);
@@ -62,9 +62,12 @@ impl Meter {
         Self { limits, memory: 0, cpu: Duration::ZERO, body_bytes: 0, has_waited: false, deadline }
     }
 
-    pub fn begin_call(&mut self, started: Instant) -> Deadline {
+    pub fn begin_call(&mut self, started: Instant) {
         (self.cpu, self.body_bytes, self.has_waited) = (Duration::ZERO, 0, false);
         *self.deadline.0.lock() = started + wall_time(&self.limits);
+    }
+
+    pub fn deadline(&self) -> Deadline {
         self.deadline.clone()
     }
 
@@ -123,10 +126,9 @@ impl Meter {
 
 impl Deadline {
     /// `None` if the time ran out. A call that never waits or yields sets no timer.
-    pub async fn run<T>(&self, call: impl Future<Output = T>) -> Option<T> {
-        let mut call = pin!(call);
+    pub fn run<F: Future>(&self, mut call: Pin<&mut F>) -> impl Future<Output = Option<F::Output>> {
         let mut timer = None;
-        poll_fn(|cx| {
+        poll_fn(move |cx| {
             if let Poll::Ready(result) = call.as_mut().poll(cx) {
                 return Poll::Ready(Some(result));
             }
@@ -137,7 +139,6 @@ impl Deadline {
             }
             timer.as_mut().poll(cx).map(|()| None)
         })
-        .await
     }
 }
 

@@ -14,12 +14,15 @@ use super::runtime::Compiled;
 use super::scene::{Decision, Scene};
 use crate::config::OnError;
 use crate::message::{Fault, Trace};
+use crate::out_of_line::out_of_line;
 use crate::setup::Setup;
 use crate::telemetry::log::OneLine;
 use crate::telemetry::{Ending, Probe, Subject};
 
 /// Calls rarely overlap unless they wait, so a burst's worth of instances is not kept.
 const MAX_IDLE: usize = 64;
+
+type Lent<'a> = (Box<Instance>, SemaphorePermit<'a>);
 
 pub struct Pool {
     compiled: Arc<Compiled>,
@@ -79,12 +82,15 @@ impl Pool {
         mut exchange: impl FnMut(&mut Scene),
     ) -> Result<Decision, Fault> {
         let started = Instant::now();
-        let (mut instance, _place) = match self.lend(started).await {
-            Ok(lent) => lent,
-            Err(failure) => {
-                self.record(hook, Some(&failure), started, None);
-                return self.handle(hook, &failure, None);
-            }
+        let (mut instance, _place) = match self.lend_idle() {
+            Some(lent) => lent,
+            None => match out_of_line(|| self.lend(started)).await {
+                Ok(lent) => lent,
+                Err(failure) => {
+                    self.record(hook, Some(&failure), started, None);
+                    return self.handle(hook, &failure, None);
+                }
+            },
         };
         exchange(instance.scene());
         let saved = (self.on_error == OnError::Skip).then(|| instance.scene().save());
@@ -128,23 +134,18 @@ impl Pool {
         probe.record(ending, started.elapsed(), trace.filter(|_| has_span));
     }
 
-    async fn lend(
-        &self,
-        started: Instant,
-    ) -> Result<(Box<Instance>, SemaphorePermit<'_>), Failure> {
-        let place = match self.places.try_acquire() {
-            Ok(place) => place,
-            Err(_) => Box::pin(self.wait_for_place(started)).await?,
-        };
-        let idle = self.idle.lock().pop();
-        let instance = match idle {
-            Some(instance) => instance,
-            None => Box::new(
-                Box::pin(Instance::new(&self.compiled, &self.grants, &self.settings, started))
-                    .await?,
-            ),
-        };
-        Ok((instance, place))
+    fn lend_idle(&self) -> Option<Lent<'_>> {
+        let place = self.places.try_acquire().ok()?;
+        Some((self.idle.lock().pop()?, place))
+    }
+
+    async fn lend(&self, started: Instant) -> Result<Lent<'_>, Failure> {
+        let place = self.wait_for_place(started).await?;
+        if let Some(instance) = self.idle.lock().pop() {
+            return Ok((instance, place));
+        }
+        let instance = Instance::new(&self.compiled, &self.grants, &self.settings, started).await?;
+        Ok((instance.into(), place))
     }
 
     async fn wait_for_place(&self, started: Instant) -> Result<SemaphorePermit<'_>, Failure> {
@@ -161,6 +162,7 @@ impl Pool {
         })
     }
 
+    #[cold]
     fn handle(
         &self,
         hook: Hook,

@@ -7,8 +7,10 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::Host;
-use crate::message::{Body, Fault, Request, Response};
+use super::pool::Connection;
+use super::{Host, Outgoing};
+use crate::message::{Body, Fault, Response};
+use crate::out_of_line::out_of_line;
 
 const REST: Duration = Duration::from_secs(5);
 
@@ -59,26 +61,23 @@ impl Balancer {
     /// The caller enforces `deadline`. Here it tells a host that is too slow from a cancelled call.
     pub async fn send(
         &self,
-        request: &Request,
-        body: Body,
+        request: &dyn Outgoing,
+        body: &mut Body,
         redirects: Redirects,
         deadline: Instant,
     ) -> Result<Response, Fault> {
-        let mut last_fault = None;
-        for member in self.in_turn() {
-            let mut attempt =
-                Attempt { rests_until: &member.rests_until, deadline, is_connected: None };
-            let connected = member.host.connect_for(request, &body).await;
-            attempt.is_connected = Some(connected.is_ok());
-            drop(attempt);
-            match connected {
-                Ok(connection) => {
-                    return member.host.send(connection, request, body, redirects).await;
-                }
-                Err(fault) => last_fault = Some(fault),
+        let members = self.in_turn();
+        let open = |host| Some((host, Host::reuse_for(host, request, body)?));
+        let (host, connection) = match members.first().and_then(|first| open(&first.host)) {
+            Some(open) => open,
+            None => out_of_line(|| connect_to_any(&members, request, body, deadline)).await?,
+        };
+        match (host.send(connection, request, body).await, redirects) {
+            (Ok(response), Redirects::Follow) if response.status.is_redirection() => {
+                out_of_line(|| host.follow(response, request, body.as_whole().cloned())).await
             }
+            (result, _) => result,
         }
-        Err(last_fault.unwrap_or_else(|| Fault::Unreachable("it has no host".into())))
     }
 
     /// Resting hosts come last: they are still better than no answer.
@@ -95,6 +94,26 @@ impl Balancer {
         awake.extend(resting);
         awake
     }
+}
+
+async fn connect_to_any<'a>(
+    members: &[&'a Member],
+    request: &dyn Outgoing,
+    body: &Body,
+    deadline: Instant,
+) -> Result<(&'a Host, Connection), Fault> {
+    let mut last_fault = None;
+    for member in members {
+        let mut attempt =
+            Attempt { rests_until: &member.rests_until, deadline, is_connected: None };
+        let connected = member.host.connect_for(request, body).await;
+        attempt.is_connected = Some(connected.is_ok());
+        match connected {
+            Ok(connection) => return Ok((&member.host, connection)),
+            Err(fault) => last_fault = Some(fault),
+        }
+    }
+    Err(last_fault.unwrap_or_else(|| Fault::Unreachable("it has no host".into())))
 }
 
 /// Steps of the golden ratio spread the turns evenly, so that no host gets its share in one run.

@@ -9,8 +9,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use url::{Position, Url};
 
+use super::Host;
 use super::pool::Pool;
-use super::{Host, Redirects};
 use crate::config::Config;
 use crate::message::{Body, Fault, Request, Response, headers};
 use crate::net::tls::Trust;
@@ -91,9 +91,9 @@ impl Client {
             .parse()
             .map_err(|e| Fault::unreachable(&e))?;
         request.headers.entry(http::header::USER_AGENT).or_insert(headers::USER_AGENT);
-        let body: Body = std::mem::take(&mut request.body);
+        let mut body: Body = std::mem::take(&mut request.body);
         let connection = host.connect_for(&request, &body).await?;
-        host.send(connection, &request, body, Redirects::PassOn).await
+        host.send(connection, &request, &mut body).await
     }
 
     pub(super) fn pool(&self, origin: Origin, speaks_h2: bool) -> Arc<Pool> {

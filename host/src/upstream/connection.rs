@@ -17,7 +17,7 @@ use tokio::task::coop::unconstrained;
 
 use super::pool::Pool;
 use crate::message::{Body, Fault};
-use crate::net::Stream;
+use crate::net::{Batched, Stream};
 
 /// Bounds the head of a reply, and what a stream holds in memory.
 const MAX_BUFFER: usize = 256 << 10;
@@ -25,15 +25,18 @@ const MAX_BUFFER: usize = 256 << 10;
 pub struct Http1 {
     sender: http1::SendRequest<Body>,
     /// `None` once the connection has ended.
-    driver: Option<http1::Connection<TokioIo<Stream>, Body>>,
+    driver: Option<http1::Connection<TokioIo<Batched<Stream>>, Body>>,
+    /// The driver has been polled since the last request was handed to it.
+    is_under_way: bool,
 }
 
 impl Http1 {
     pub async fn start(stream: Stream) -> Result<Box<Self>, Fault> {
-        let handshake =
-            http1::Builder::new().max_buf_size(MAX_BUFFER).handshake(TokioIo::new(stream));
+        let handshake = http1::Builder::new()
+            .max_buf_size(MAX_BUFFER)
+            .handshake(TokioIo::new(Batched::new(stream)));
         let (sender, driver) = handshake.await.map_err(|error| Fault::unreachable(&error))?;
-        Ok(Box::new(Self { sender, driver: Some(driver) }))
+        Ok(Box::new(Self { sender, driver: Some(driver), is_under_way: false }))
     }
 
     /// Whether it is open and between requests. This makes no system call unless the socket has news.
@@ -42,16 +45,37 @@ impl Http1 {
         self.driver.is_some() && self.sender.is_ready()
     }
 
-    pub async fn send(
+    /// Like [`is_ready`](Self::is_ready), for one that has just been driven.
+    pub fn is_finished(&mut self) -> bool {
+        (self.driver.is_some() && self.sender.is_ready()) || self.is_ready()
+    }
+
+    /// Only queues the request. The reply must be awaited through [`poll_reply`](Self::poll_reply).
+    pub fn send(
         &mut self,
         request: http::Request<Body>,
-    ) -> hyper::Result<http::Response<Incoming>> {
-        let mut reply = pin!(self.sender.send_request(request));
-        poll_fn(|cx| {
-            self.drive(cx);
-            poll_now(|cx| reply.as_mut().poll(cx))
-        })
-        .await
+    ) -> impl Future<Output = hyper::Result<http::Response<Incoming>>> + use<> {
+        self.is_under_way = false;
+        self.sender.send_request(request)
+    }
+
+    pub fn poll_reply<F: Future>(
+        &mut self,
+        mut reply: Pin<&mut F>,
+        cx: &mut Context,
+    ) -> Poll<F::Output> {
+        // A reply that has come is taken without a waker, which hyper would wake once more for nothing.
+        if std::mem::replace(&mut self.is_under_way, true) {
+            let taken = poll_now(|cx| {
+                self.drive(cx);
+                reply.as_mut().poll(cx)
+            });
+            if taken.is_ready() {
+                return taken;
+            }
+        }
+        self.drive(cx);
+        poll_now(|cx| reply.poll(cx))
     }
 
     fn drive(&mut self, cx: &mut Context) {

@@ -1,24 +1,31 @@
 //! One host of a backend, and one exchange with it.
 
+use std::future::poll_fn;
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use http::{HeaderValue, Method, StatusCode, Uri, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use http_body::Body as _;
+use hyper::client::conn::http2;
 use url::{Position, Url};
 
 use super::connection::ReplyBody;
 use super::pool::{Connection, Pool};
-use super::{Client, Redirects, origin_of};
+use super::{Client, Outgoing, origin_of};
 use crate::config;
 use crate::message::url::{decode_bytes, encode_literal};
 use crate::message::{Body, Fault, Request, Response, Side, StreamLimits, headers};
 use crate::net::Origin;
+use crate::out_of_line::out_of_line;
 
 const MAX_REDIRECTS: usize = 10;
+/// hyper reads the reply's headers into the request's map, and most replies then fit without growing it.
+const USUAL_HEADERS: usize = 12;
 
 pub struct Host {
     pool: Arc<Pool>,
@@ -80,149 +87,137 @@ impl Host {
         &self.pool.origin
     }
 
+    /// An open connection that this request may use, if there is one.
+    pub(super) fn reuse_for(&self, request: &dyn Outgoing, body: &Body) -> Option<Connection> {
+        // An idempotent request is promised not to fail on a stale connection, and a stream cannot be sent again.
+        let needs_fresh = body.as_whole().is_none() && request.method().is_idempotent();
+        self.pool.reuse(!needs_fresh)
+    }
+
     /// Nothing has been sent if this fails.
     pub(super) async fn connect_for(
         &self,
-        request: &Request,
+        request: &dyn Outgoing,
         body: &Body,
     ) -> Result<Connection, Fault> {
-        // An idempotent request is promised not to fail on a stale connection, and a stream cannot be sent again.
-        let needs_fresh = request.method.is_idempotent() && body.as_whole().is_none();
-        match self.pool.reuse(!needs_fresh) {
+        match self.reuse_for(request, body) {
             Some(connection) => Ok(connection),
-            None => Box::pin(self.pool.connect()).await,
+            None => out_of_line(|| self.pool.connect()).await,
         }
     }
 
-    pub(super) async fn send(
+    pub(super) fn send(
         &self,
         connection: Connection,
-        request: &Request,
-        body: Body,
-        redirects: Redirects,
-    ) -> Result<Response, Fault> {
-        let copy = body.as_whole().cloned();
-        let response = self.send_with_retry(connection, request, &self.prefix, body).await?;
-        match redirects {
-            Redirects::Follow if response.status.is_redirection() => {
-                Box::pin(self.follow(response, request, copy)).await
-            }
-            _ => Ok(response),
-        }
+        request: &dyn Outgoing,
+        body: &mut Body,
+    ) -> impl Future<Output = Result<Response, Fault>> {
+        self.send_under(&self.prefix, connection, request, body)
     }
 
-    /// A reused connection may have been closed by the backend just as the request left.
-    async fn send_with_retry(
+    /// A whole `body` stays with the caller, and a stream is taken.
+    async fn send_under(
         &self,
-        connection: Connection,
-        request: &Request,
         prefix: &str,
-        body: Body,
+        mut connection: Connection,
+        request: &dyn Outgoing,
+        body: &mut Body,
     ) -> Result<Response, Fault> {
-        let (Connection::Http1 { is_reused, .. } | Connection::Http2 { is_reused, .. }) =
-            connection;
-        let spare =
-            body.as_whole().filter(|_| is_reused && request.method.is_idempotent()).cloned();
-        match (self.exchange(connection, request, prefix, body).await, spare) {
-            (Err(Fault::Unreachable(_)), Some(body)) => {
-                Box::pin(async {
-                    self.exchange(self.pool.connect().await?, request, prefix, body.into()).await
-                })
-                .await
+        loop {
+            let (Connection::Http1 { is_reused, .. } | Connection::Http2 { is_reused, .. }) =
+                connection;
+            let result = match connection {
+                Connection::Http1 { mut connection, .. } => {
+                    let mut reply =
+                        pin!(connection.send(self.to_wire(request, prefix, body, false)?));
+                    let head = self.await_head(|cx| connection.poll_reply(reply.as_mut(), cx));
+                    head.await.and_then(|reply| {
+                        let (head, body) = reply.into_parts();
+                        let (first, rest) = ReplyBody::new(body, connection, self.pool.clone());
+                        from_wire(head, self.body_limits().apply(first, rest)?)
+                    })
+                }
+                Connection::Http2 { sender, .. } => {
+                    out_of_line(|| self.send_http2(sender, request, prefix, body)).await
+                }
+            };
+            // A reused connection may have been closed by the backend just as the request left.
+            let tries_again = matches!(result, Err(Fault::Unreachable(_)))
+                && is_reused
+                && request.method().is_idempotent()
+                && body.as_whole().is_some();
+            if !tries_again {
+                return result;
             }
-            (result, _) => result,
+            drop(result);
+            connection = out_of_line(|| self.pool.connect()).await?;
         }
     }
 
-    async fn exchange(
+    async fn send_http2(
         &self,
-        connection: Connection,
-        request: &Request,
+        mut sender: http2::SendRequest<Body>,
+        request: &dyn Outgoing,
         prefix: &str,
-        body: Body,
+        body: &mut Body,
     ) -> Result<Response, Fault> {
-        let settings = &self.pool.settings;
-        let limits = StreamLimits {
-            side: Side::Backend,
-            stall: settings.stalled_body_timeout,
-            deadline: None,
-            max_payload: None,
-        };
-        let wire =
-            self.to_wire(request, prefix, body, matches!(connection, Connection::Http2 { .. }))?;
-        let (head, body) = match connection {
-            Connection::Http1 { mut connection, .. } => {
-                let (head, body) = self.await_head(connection.send(wire)).await?.into_parts();
-                let (first, rest) = ReplyBody::new(body, connection, self.pool.clone());
-                (head, limits.apply(first, rest)?)
-            }
-            Connection::Http2 { mut sender, .. } => {
-                let (head, body) = self.await_head(sender.send_request(wire)).await?.into_parts();
-                (head, limits.apply(Bytes::new(), body)?)
-            }
-        };
-        if head.status.is_informational() {
-            return Err(Fault::BadReply("a protocol switch that was not asked for".into()));
-        }
-        let mut response = Response { status: head.status, headers: head.headers, body };
-        if response.body.size_hint().exact().is_none() {
-            // Beside `Transfer-Encoding` it says nothing about the body.
-            response.headers.remove(header::CONTENT_LENGTH);
-        }
-        headers::remove_hop_by_hop(&mut response.headers);
-        Ok(response)
+        let mut reply = pin!(sender.send_request(self.to_wire(request, prefix, body, true)?));
+        let (head, body) = self.await_head(|cx| reply.as_mut().poll(cx)).await?.into_parts();
+        from_wire(head, self.body_limits().apply(Bytes::new(), body)?)
     }
 
-    async fn await_head<T>(
+    fn body_limits(&self) -> StreamLimits {
+        let stall = self.pool.settings.stalled_body_timeout;
+        StreamLimits { side: Side::Backend, stall, deadline: None, max_payload: None }
+    }
+
+    fn await_head<T>(
         &self,
-        head: impl Future<Output = hyper::Result<T>>,
-    ) -> Result<T, Fault> {
+        mut poll_head: impl FnMut(&mut Context) -> Poll<hyper::Result<T>>,
+    ) -> impl Future<Output = Result<T, Fault>> {
         let limit = self.pool.settings.response_header_timeout;
-        let head = match limit.is_zero() {
-            true => head.await,
-            false => {
-                Box::pin(tokio::time::timeout(limit, head)).await.map_err(|_| Fault::Timeout)?
-            }
-        };
-        head.map_err(|error| match error.is_parse() {
-            true => Fault::BadReply(format!("a malformed reply: {error}")),
-            false => Fault::unreachable(&error),
+        let mut timer = (!limit.is_zero()).then(|| Box::pin(tokio::time::sleep(limit)));
+        poll_fn(move |cx| match (poll_head(cx), &mut timer) {
+            (Poll::Pending, Some(timer)) => timer.as_mut().poll(cx).map(|()| Err(Fault::Timeout)),
+            (head, _) => head.map_err(|error| match error.is_parse() {
+                true => Fault::BadReply(format!("a malformed reply: {error}")),
+                false => Fault::unreachable(&error),
+            }),
         })
     }
 
     fn to_wire(
         &self,
-        request: &Request,
+        request: &dyn Outgoing,
         prefix: &str,
-        body: Body,
+        body: &mut Body,
         is_h2: bool,
     ) -> Result<http::Request<Body>, Fault> {
+        let (method, target) = (request.method(), request.target());
         let length = body.size_hint().exact();
-        let mut wire = http::Request::new(body);
-        *wire.method_mut() = request.method.clone();
+        let mut wire = http::Request::new(body.share_or_take());
+        *wire.method_mut() = method.clone();
         *wire.uri_mut() = match (is_h2, prefix) {
-            (false, "") => Ok(Uri::from(request.target.clone())),
-            (false, _) => format!("{prefix}{}", request.target).parse(),
-            (true, _) => format!("{}{prefix}{}", self.base_url(), request.target).parse(),
+            (false, "") => Ok(Uri::from(target.clone())),
+            (false, _) => format!("{prefix}{target}").parse(),
+            (true, _) => format!("{}{prefix}{target}", self.base_url()).parse(),
         }
         .map_err(|error| {
             Fault::bad_request(format!("the backend's URL would be invalid: {error}"))
         })?;
 
         let fields = wire.headers_mut();
-        fields.reserve(request.headers.len() + 2);
+        *fields = HeaderMap::with_capacity(USUAL_HEADERS);
         if !is_h2 {
             fields.append(header::HOST, self.host_header.clone());
         }
-        for (name, value) in &request.headers {
-            fields.append(name, value.clone());
-        }
+        request.write_headers(fields);
         if let Some(authorization) = &self.authorization {
             fields.entry(header::AUTHORIZATION).or_insert_with(|| authorization.clone());
         }
         // hyper sends no length for an empty body, and no body of unknown length with a GET.
         match length {
-            Some(0) if matches!(request.method, Method::POST | Method::PUT | Method::PATCH) => {
+            Some(0) if matches!(*method, Method::POST | Method::PUT | Method::PATCH) => {
                 fields.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
             }
             None if !is_h2 => {
@@ -238,13 +233,14 @@ impl Host {
     }
 
     /// A redirect that leaves the origin, or needs a body that has streamed away, is returned as it is.
-    async fn follow(
+    pub(super) async fn follow(
         &self,
         mut response: Response,
-        first: &Request,
+        first: &dyn Outgoing,
         mut body: Option<Bytes>,
     ) -> Result<Response, Fault> {
-        let mut request = first.without_body();
+        let mut request = Request::new(first.method().clone(), first.target().clone());
+        first.write_headers(&mut request.headers);
         let mut url =
             Url::parse(&format!("{}{}{}", self.base_url(), self.prefix, request.target)).ok();
         for _ in 0..MAX_REDIRECTS {
@@ -266,12 +262,24 @@ impl Host {
             let target = url
                 .as_ref()
                 .and_then(|url| url[Position::BeforePath..Position::AfterQuery].parse().ok());
-            let Some((target, body)) = target.zip(body.clone().map(Body::from)) else { break };
+            let Some((target, mut body)) = target.zip(body.clone().map(Body::from)) else { break };
             request.target = target;
-            response = self
-                .send_with_retry(self.connect_for(&request, &body).await?, &request, "", body)
-                .await?;
+            let connection = self.connect_for(&request, &body).await?;
+            response = self.send_under("", connection, &request, &mut body).await?;
         }
         Ok(response)
     }
+}
+
+fn from_wire(head: http::response::Parts, body: Body) -> Result<Response, Fault> {
+    if head.status.is_informational() {
+        return Err(Fault::BadReply("a protocol switch that was not asked for".into()));
+    }
+    let mut response = Response { status: head.status, headers: head.headers, body };
+    if response.body.size_hint().exact().is_none() {
+        // Beside `Transfer-Encoding` it says nothing about the body.
+        response.headers.remove(header::CONTENT_LENGTH);
+    }
+    headers::remove_hop_by_hop(&mut response.headers);
+    Ok(response)
 }

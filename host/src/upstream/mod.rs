@@ -8,6 +8,7 @@ mod client;
 mod connection;
 mod discovery;
 mod host;
+mod outgoing;
 mod pool;
 
 pub use backoff::Backoff;
@@ -16,3 +17,4 @@ pub use breaker::Breaker;
 pub use client::{Client, origin_of};
 pub use discovery::Discovery;
 pub use host::Host;
+pub use outgoing::Outgoing;

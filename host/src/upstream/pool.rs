@@ -95,7 +95,7 @@ impl Pool {
 
     /// Keeps a connection whose reply has been read to its end, if there is room.
     pub fn give_back(self: &Arc<Self>, mut connection: Box<Http1>) {
-        if !connection.is_ready() {
+        if !connection.is_finished() {
             return;
         }
         let mut open = self.open.lock();

@@ -104,13 +104,13 @@ impl EventArgs {
         let url = self.path.as_ref().map(|target| target.path().to_owned());
         let target = self.path.unwrap_or(PathAndQuery::from_static("/"));
         let mut request = Request {
-            client: Some(Client {
+            client: Some(Arc::new(Client {
                 ip: self.client,
                 ip_text: self.client.to_string().parse()?,
                 host: None,
                 via_trusted_proxy: false,
                 is_secure: false,
-            }),
+            })),
             claims: self.claims,
             earlier: self.earlier_reply.into_iter().map(Some).collect(),
             // The time for the body to arrive, and it is all here.

@@ -85,8 +85,8 @@ impl Collector {
         }
         let request = Request { headers: self.headers.clone(), ..Request::new(Method::POST, path) };
         let deadline = Instant::now() + TIMEOUT;
-        let sent =
-            self.host.send(&request, Bytes::from(message).into(), Redirects::PassOn, deadline);
+        let mut body = Bytes::from(message).into();
+        let sent = self.host.send(&request, &mut body, Redirects::PassOn, deadline);
         let reply = sent.await.map_err(passing)?;
         if !reply.status.is_success() {
             let is_passing = PASSING_STATUSES.contains(&reply.status.as_u16());

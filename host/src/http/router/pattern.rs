@@ -31,7 +31,7 @@ impl Pattern {
             );
         }
         if url::has_dot_segment(path) {
-            return Err("a path cannot have a `.` or `..` segment".into());
+            return Err(url::DOT_SEGMENT.into());
         }
         let mut names = Vec::new();
         let segments = path

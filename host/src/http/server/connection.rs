@@ -11,10 +11,11 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::{HeaderValue, StatusCode, Version, header};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
-use hyper::service::service_fn;
+use hyper::service::Service;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -24,11 +25,12 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::activity::{Activity, Overdue};
 use super::watched::{Exchange, WatchedStream};
-use super::{Server, Terms, Timeouts};
+use super::{Server, Terms, Timeouts, head_too_large};
 use crate::http::TakeOver;
 use crate::http::proxies::Remote;
 use crate::message::Fault;
-use crate::net::Stream;
+use crate::net::{Batched, Stream};
+use crate::out_of_line::out_of_line;
 
 /// Bounds what a streamed body holds in memory.
 const MIN_BUFFER: usize = 256 << 10;
@@ -49,15 +51,40 @@ pub struct Link {
     take_over: Mutex<Option<TakeOver>>,
 }
 
+type Http1 = http1::Connection<TokioIo<Batched<WatchedStream>>, Responder>;
+
+enum Opened {
+    Http1(Box<Http1>),
+    Http2(WatchedStream),
+}
+
+/// Every wake-up passes through here, so all but the waiting is kept out of line.
 pub async fn serve(server: Arc<Server>, socket: TcpStream, peer: IpAddr) {
+    let Some((opened, link)) = out_of_line(|| open(server, socket, peer)).await else { return };
+    let mut connection = match opened {
+        Opened::Http1(connection) => connection,
+        Opened::Http2(stream) => return out_of_line(|| serve_http2(stream, &link)).await,
+    };
+    let ended = supervise(&link, |cx, stops| {
+        if stops {
+            Pin::new(&mut *connection).graceful_shutdown();
+        }
+        connection.poll_without_shutdown(cx)
+    })
+    .await;
+    out_of_line(|| end_http1(connection, ended, &link)).await
+}
+
+async fn open(server: Arc<Server>, socket: TcpStream, peer: IpAddr) -> Option<(Opened, Arc<Link>)> {
     let terms = server.site.load().terms.clone();
-    let handshake = timeout(terms.timeouts.head, Box::pin(handshake(socket, &terms)));
+    let handshake = timeout(terms.timeouts.head, handshake(socket, &terms));
     let (stream, is_http2) = match server.stop.run_until_cancelled(handshake).await {
         Some(Ok(Ok(opened))) => opened,
         Some(Ok(Err(error))) => {
-            return tracing::debug!("the handshake with {peer} failed: {error}");
+            tracing::debug!("the handshake with {peer} failed: {error}");
+            return None;
         }
-        Some(Err(_)) | None => return,
+        Some(Err(_)) | None => return None,
     };
     let timeouts = Timeouts { reply: terms.timeouts.reply.filter(|_| !is_http2), ..terms.timeouts };
     let link = Arc::new(Link {
@@ -69,12 +96,15 @@ pub async fn serve(server: Arc<Server>, socket: TcpStream, peer: IpAddr) {
         activity: Mutex::new(Activity::new(timeouts, Instant::now())),
         take_over: Mutex::new(None),
     });
-    let stream = TokioIo::new(WatchedStream::new(stream, link.clone()));
+    let stream = WatchedStream::new(stream, link.clone());
     if is_http2 {
-        Box::pin(serve_http2(stream, &link)).await
-    } else {
-        serve_http1(stream, &link, &terms).await
+        return Some((Opened::Http2(stream), link));
     }
+    let connection = http1::Builder::new()
+        .max_buf_size(MIN_BUFFER.max(link.max_header_bytes.saturating_mul(2)))
+        .header_read_timeout(None)
+        .serve_connection(TokioIo::new(Batched::new(stream)), Responder(link.clone()));
+    Some((Opened::Http1(connection.into()), link))
 }
 
 /// Also says whether the client speaks HTTP/2.
@@ -90,20 +120,32 @@ async fn handshake(socket: TcpStream, terms: &Terms) -> io::Result<(Stream, bool
     Ok((Stream::Plain(socket), is_http2))
 }
 
+struct Responder(Arc<Link>);
+
+impl Service<http::Request<Incoming>> for Responder {
+    type Response = http::Response<Exchange>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn call(&self, request: http::Request<Incoming>) -> Self::Future {
+        out_of_line(|| respond(&self.0, request))
+    }
+}
+
 #[inline(always)]
 fn respond(
     link: &Arc<Link>,
     request: http::Request<Incoming>,
 ) -> impl Future<Output = Result<http::Response<Exchange>, Infallible>> + use<> {
     link.is_http10.store(request.version() == Version::HTTP_10, Ordering::Relaxed);
-    let exchange = Exchange::begin(link.clone());
+    let (exchange, site) = (Exchange::begin(link.clone()), link.server.site.load_full());
+    let mut arrival = site.receive(request, &link.remote);
     async move {
-        let site = exchange.link.server.site.load_full();
-        let (mut reply, take_over) = site.serve(request, &exchange.link.remote).await;
-        if take_over.is_some() {
-            *exchange.link.take_over.lock() = take_over;
-        } else if exchange.link.server.is_closing.load(Ordering::Relaxed) && !exchange.link.is_http2
-        {
+        let mut reply = site.serve(&mut arrival).await;
+        let link = &exchange.link;
+        if arrival.take_over.is_some() {
+            *link.take_over.lock() = arrival.take_over.take();
+        } else if link.server.is_closing.load(Ordering::Relaxed) && !link.is_http2 {
             reply.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         let mut response = http::Response::new(exchange.reply_with(reply.body));
@@ -112,31 +154,25 @@ fn respond(
     }
 }
 
-async fn serve_http1(stream: TokioIo<WatchedStream>, link: &Arc<Link>, terms: &Terms) {
-    // Allocated first, so that the large future is made in place and not copied there.
-    let boxed = |request| Box::into_pin(Box::write(Box::new_uninit(), respond(link, request)));
-    let mut connection = http1::Builder::new()
-        .max_buf_size(MIN_BUFFER.max(link.max_header_bytes.saturating_mul(2)))
-        .header_read_timeout(None)
-        .serve_connection(stream, service_fn(boxed));
-    let ended = supervise(link, |cx, stops| {
-        if stops {
-            Pin::new(&mut connection).graceful_shutdown();
-        }
-        connection.poll_without_shutdown(cx)
-    })
-    .await;
-
+async fn end_http1(
+    connection: Box<Http1>,
+    mut ended: Result<hyper::Result<()>, Overdue>,
+    link: &Link,
+) {
     let (stream, unread) = {
         let parts = connection.into_parts();
-        (parts.io.into_inner().stream, Bytes::copy_from_slice(&parts.read_buf))
+        (parts.io.into_inner(), Bytes::copy_from_slice(&parts.read_buf))
     };
+    if ended.is_ok() {
+        ended = supervise(link, |cx, _| stream.poll_drain(cx)).await.and(ended);
+    }
+    let stream = stream.into_inner().stream;
     let (head_bytes, take_over) = (link.activity.lock().head_bytes(), link.take_over.lock().take());
     let is_http10 = link.is_http10.load(Ordering::Relaxed);
     let refusal = match (ended, take_over) {
         (Ok(Ok(())), Some(take_over)) => return take_over(stream, unread),
         (Ok(Err(error)), _) if head_bytes > link.max_header_bytes && !error.is_parse() => {
-            Some(terms.head_too_large())
+            Some(head_too_large(link.max_header_bytes))
         }
         (Err(Overdue::Head), _) if head_bytes > 0 => Some(Fault::refused(
             StatusCode::REQUEST_TIMEOUT,
@@ -147,17 +183,17 @@ async fn serve_http1(stream: TokioIo<WatchedStream>, link: &Arc<Link>, terms: &T
         (Ok(Err(error)), _) if is_http10 && error.is_user() => return stream.reset(),
         _ => None,
     };
-    let _gone = timeout(MAX_LINGER, Box::pin(close(stream, refusal, link))).await;
+    let _gone = timeout(MAX_LINGER, close(stream, refusal, link)).await;
 }
 
-async fn serve_http2(stream: TokioIo<WatchedStream>, link: &Arc<Link>) {
+async fn serve_http2(stream: WatchedStream, link: &Arc<Link>) {
     let mut connection = http2::Builder::new(TokioExecutor::new())
         .max_concurrent_streams(MAX_HTTP2_STREAMS)
         // With room to spare, so that the site's refusal, which names the limit, usually comes first.
         .max_header_list_size(
             u32::try_from(link.max_header_bytes.saturating_mul(2)).unwrap_or(u32::MAX),
         )
-        .serve_connection(stream, service_fn(|request| respond(link, request)));
+        .serve_connection(TokioIo::new(stream), Responder(link.clone()));
     let mut drive = |cx: &mut Context, stops: bool| {
         if stops {
             Pin::new(&mut connection).graceful_shutdown();

@@ -104,12 +104,9 @@ impl Terms {
             },
         }
     }
+}
 
-    pub fn head_too_large(&self) -> Fault {
-        let reason = format!(
-            "the request's head is larger than max_header_bytes ({} bytes)",
-            self.max_header_bytes
-        );
-        Fault::refused(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, reason)
-    }
+pub fn head_too_large(limit: usize) -> Fault {
+    let reason = format!("the request's head is larger than max_header_bytes ({limit} bytes)");
+    Fault::refused(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, reason)
 }

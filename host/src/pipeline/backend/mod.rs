@@ -2,6 +2,7 @@
 
 mod call;
 mod reply;
+mod staged;
 
 use std::sync::Arc;
 use std::time::Duration;

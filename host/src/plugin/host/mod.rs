@@ -20,7 +20,7 @@ use wasmtime::component::{HasSelf, Linker, ResourceTable};
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 
 use super::Hook;
-use super::limits::{Deadline, Meter};
+use super::limits::Meter;
 use super::scene::Scene;
 use crate::config::PluginLimits;
 use crate::net::Origin;
@@ -95,10 +95,10 @@ impl State {
         }
     }
 
-    pub fn begin_call(&mut self, hook: Hook, started: Instant) -> Deadline {
+    pub fn begin_call(&mut self, hook: Hook, started: Instant) {
         self.scene.hook = hook;
         self.lines_logged = 0;
-        self.meter.begin_call(started)
+        self.meter.begin_call(started);
     }
 
     /// `weir check` runs `configure` and must reach nothing; and it runs again for each new instance.

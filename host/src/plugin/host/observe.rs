@@ -11,18 +11,24 @@ const MAX_LINE_BYTES: usize = 8192;
 impl State {
     /// Logs what the call printed.
     pub fn log_output(&mut self) {
-        for (output, level) in
-            [(self.stdout.take(), Level::Info), (self.stderr.take(), Level::Warn)]
-        {
-            output.lines().for_each(|line| self.log(level, line));
+        if let Some(output) = self.stdout.take() {
+            self.log_lines(Level::Info, &output);
         }
+        if let Some(output) = self.stderr.take() {
+            self.log_lines(Level::Warn, &output);
+        }
+    }
+
+    #[cold]
+    fn log_lines(&mut self, level: Level, output: &[u8]) {
+        String::from_utf8_lossy(output).lines().for_each(|line| self.log(level, line));
     }
 
     /// What a call that trapped wrote to stderr, which is where a panic's message goes.
     pub fn take_last_words(&mut self) -> String {
-        let last_words = self.stderr.take();
+        let last_words = self.stderr.take().unwrap_or_default();
         self.log_output();
-        last_words
+        String::from_utf8_lossy(&last_words)
             .lines()
             .filter(|line| !line.contains("RUST_BACKTRACE"))
             .collect::<Vec<_>>()

@@ -113,7 +113,7 @@ impl websocket::HostSocket for State {
     }
 
     fn close(&mut self, _: Resource<Socket>, code: u16, reason: String) -> Result<(), Error> {
-        if !matches!(code, 1000..=1003 | 1007..=1013 | 3000..=4999)
+        if !matches!(code, 1000..=1003 | 1007..=1014 | 3000..=4999)
             || reason.len() > MAX_CLOSE_REASON
         {
             return Err(invalid(format!(

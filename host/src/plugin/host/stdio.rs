@@ -18,11 +18,9 @@ const CAPACITY: usize = 16 << 10;
 pub struct Capture(Arc<Mutex<Vec<u8>>>);
 
 impl Capture {
-    pub fn take(&self) -> String {
-        match std::mem::take(&mut *self.0.lock()) {
-            bytes if bytes.is_empty() => String::new(),
-            bytes => String::from_utf8_lossy(&bytes).into_owned(),
-        }
+    pub fn take(&self) -> Option<Vec<u8>> {
+        let mut captured = self.0.lock();
+        (!captured.is_empty()).then(|| std::mem::take(&mut *captured))
     }
 
     fn push(&self, bytes: &[u8]) {

@@ -1,0 +1,246 @@
+//! Lets the small writes of all the tasks that are ready leave together.
+//!
+//! A send runs most of the kernel's TCP code, which pushes the gateway's own out of the processor's
+//! caches. Several requests in a row and then their sends cost less than taking turns.
+
+use std::cell::RefCell;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, Waker, ready};
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::task::coop::unconstrained;
+
+/// Larger writes go straight out, since copying them costs more than waiting saves.
+const MAX_WAITING: usize = 4096;
+
+type Batch = Mutex<Vec<Weak<dyn Member>>>;
+
+thread_local! {
+    /// The task that will send it owns it.
+    static BATCH: RefCell<Weak<Batch>> = const { RefCell::new(Weak::new()) };
+}
+
+/// A flush may only promise that the bytes leave next. If the socket then does not take them, the
+/// owner is woken and must flush again, as hyper's HTTP/1 connections do on every poll.
+pub struct Batched<S> {
+    shared: Arc<Mutex<Shared<S>>>,
+    /// Zero beside other workers: tokio would run the batch at once, or wake a thread for it.
+    max_waiting: usize,
+}
+
+struct Shared<S> {
+    /// `None` once it is taken back.
+    stream: Option<S>,
+    waiting: Vec<u8>,
+    is_in_batch: bool,
+    owner: Waker,
+}
+
+trait Member: Send + Sync {
+    fn send(&self);
+}
+
+impl<S: AsyncWrite + Unpin + Send + 'static> Batched<S> {
+    pub fn new(stream: S) -> Self {
+        let is_alone = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
+        let owner = Waker::noop().clone();
+        let shared =
+            Shared { stream: Some(stream), waiting: Vec::new(), is_in_batch: false, owner };
+        Self {
+            shared: Arc::new(shared.into()),
+            max_waiting: if is_alone { MAX_WAITING } else { 0 },
+        }
+    }
+
+    /// A flush that does not wait for the batch.
+    pub fn poll_drain(&self, cx: &mut Context) -> Poll<io::Result<()>> {
+        self.shared.lock().poll_drain(cx)
+    }
+
+    /// What has not been drained is lost.
+    pub fn into_inner(self) -> S {
+        self.shared.lock().stream.take().expect("only this takes the stream")
+    }
+
+    fn join_batch(&self) {
+        let batch = BATCH.with_borrow_mut(|current| {
+            current.upgrade().unwrap_or_else(|| {
+                let batch = Arc::<Batch>::default();
+                *current = Arc::downgrade(&batch);
+                // A new task runs after those that are ready now.
+                tokio::spawn(unconstrained(send(batch.clone())));
+                batch
+            })
+        });
+        batch.lock().push(Arc::downgrade(&self.shared) as Weak<dyn Member>);
+    }
+}
+
+async fn send(batch: Arc<Batch>) {
+    batch.lock().iter().filter_map(Weak::upgrade).for_each(|member| member.send());
+}
+
+impl<S: AsyncWrite + Unpin + Send> Member for Mutex<Shared<S>> {
+    fn send(&self) {
+        let mut shared = self.lock();
+        shared.is_in_batch = false;
+        let owner = std::mem::replace(&mut shared.owner, Waker::noop().clone());
+        // The owner's own flush meets the error again.
+        if let Poll::Ready(Err(_)) = shared.poll_drain(&mut Context::from_waker(&owner)) {
+            owner.wake();
+        }
+    }
+}
+
+impl<S: Unpin> Shared<S> {
+    fn stream(&mut self) -> io::Result<Pin<&mut S>> {
+        self.stream.as_mut().map(Pin::new).ok_or(io::ErrorKind::NotConnected.into())
+    }
+}
+
+impl<S: AsyncWrite + Unpin> Shared<S> {
+    fn poll_drain(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        ready!(self.poll_write_waiting(cx))?;
+        self.stream()?.poll_flush(cx)
+    }
+
+    fn poll_write_waiting(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        while let (Some(stream), [_, ..]) = (&mut self.stream, &self.waiting[..]) {
+            match ready!(Pin::new(stream).poll_write(cx, &self.waiting))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                sent => drop(self.waiting.drain(..sent)),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Batched<S> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        self.shared.lock().stream()?.poll_read(cx, buffer)
+    }
+}
+
+impl<S: AsyncWrite + Unpin + Send + 'static> AsyncWrite for Batched<S> {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let length: usize = slices.iter().map(|slice| slice.len()).sum();
+        let mut shared = self.shared.lock();
+        if !shared.is_in_batch || shared.waiting.len() + length > self.max_waiting {
+            ready!(shared.poll_write_waiting(cx))?;
+        }
+        if length > self.max_waiting {
+            return shared.stream()?.poll_write_vectored(cx, slices);
+        }
+        slices.iter().for_each(|slice| shared.waiting.extend_from_slice(slice));
+        if length > 0 && !std::mem::replace(&mut shared.is_in_batch, true) {
+            self.join_batch();
+        }
+        Poll::Ready(Ok(length))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        let mut shared = self.shared.lock();
+        if !shared.is_in_batch {
+            return shared.poll_drain(cx);
+        }
+        shared.owner.clone_from(cx.waker());
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        let mut shared = self.shared.lock();
+        ready!(shared.poll_write_waiting(cx))?;
+        shared.stream()?.poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use futures_util::FutureExt;
+    use proptest::prelude::*;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+
+    use super::*;
+
+    /// Flushes whenever it is woken, as hyper does, until that fails.
+    async fn keep_flushing(stream: &mut (impl AsyncWrite + Unpin)) -> io::Error {
+        poll_fn(|cx| match Pin::new(&mut *stream).poll_flush(cx) {
+            Poll::Ready(Err(error)) => Poll::Ready(error),
+            _ => Poll::Pending,
+        })
+        .await
+    }
+
+    #[tokio::test]
+    async fn a_small_write_leaves_after_the_task_and_a_large_one_at_once() {
+        let (near, mut far) = duplex(1 << 16);
+        let (mut near, mut read) = (Batched::new(near), [0; 1 << 16]);
+
+        near.write_all(b"small").await.unwrap();
+        near.flush().await.unwrap();
+        assert!(far.read(&mut read).now_or_never().is_none());
+        assert_eq!(far.read(&mut read).await.unwrap(), 5);
+
+        near.write_all(&[0; MAX_WAITING + 1]).await.unwrap();
+        assert_eq!(far.read(&mut read).now_or_never().unwrap().unwrap(), MAX_WAITING + 1);
+    }
+
+    #[tokio::test]
+    async fn the_owner_hears_of_a_write_that_fails_later() {
+        let mut near = Batched::new(duplex(64).0);
+        near.write_all(b"lost").await.unwrap();
+        assert_eq!(keep_flushing(&mut near).await.kind(), io::ErrorKind::BrokenPipe);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn every_byte_arrives_in_order_however_little_the_socket_takes(
+            room in 100..9000usize,
+            writes in prop::collection::vec((0..6000usize, any::<bool>()), 1..12),
+        ) {
+            let parts: Vec<_> = (0..).zip(&writes).map(|(n, (size, _))| vec![n; *size]).collect();
+            let expected = parts.concat();
+            let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+            let arrived = runtime.block_on(async {
+                let (near, mut far) = duplex(room);
+                tokio::spawn(async move {
+                    let mut near = Batched::new(near);
+                    for (part, (_, pauses)) in parts.iter().zip(writes) {
+                        near.write_all(part).await.unwrap();
+                        if pauses {
+                            tokio::task::yield_now().await;
+                        }
+                    }
+                    keep_flushing(&mut near).await
+                });
+                let mut arrived = vec![0; expected.len()];
+                far.read_exact(&mut arrived).await.map(|_| arrived).unwrap()
+            });
+            prop_assert!(arrived == expected);
+        }
+    }
+}

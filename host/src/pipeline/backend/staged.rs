@@ -1,0 +1,108 @@
+//! A call whose request is built in full before it is sent, because something looks at it.
+
+use tokio::time::Instant;
+
+use super::Backend;
+use super::reply::ReadReply;
+use crate::message::{Body, Fault, Request, Response};
+use crate::pipeline::amqp;
+use crate::pipeline::forward::Forwarded;
+use crate::telemetry::Watch;
+use crate::upstream::amqp::Taken;
+
+pub struct Staged<'a> {
+    backend: &'a Backend,
+    /// The client's.
+    request: &'a Request,
+    pub outgoing: Request,
+    /// By a plugin or the cache.
+    answered: Option<Box<Response>>,
+    /// The queued message that an AMQP backend answered with.
+    taken: Option<Box<Taken>>,
+}
+
+impl Backend {
+    /// Without any of these, the client's request is written straight to the wire.
+    pub(super) fn needs_staging(&self, request: &Request) -> bool {
+        self.has_plugins()
+            || self.has_rules()
+            || self.transport.is_some()
+            || self.amqp.is_some()
+            || request.context.trace.is_some()
+    }
+
+    pub(super) async fn stage<'a>(
+        &'a self,
+        forwarded: &Forwarded<'a>,
+        body: &mut Body,
+        watch: Option<&Watch<'_>>,
+    ) -> Result<Box<Staged<'a>>, Fault> {
+        let request = forwarded.request;
+        let mut outgoing = self.forwarding.to(request, forwarded.target.clone());
+        (outgoing.method, outgoing.body) = (forwarded.method.clone(), std::mem::take(body));
+        watch.inspect(|watch| watch.send(&mut outgoing));
+
+        let mut answered = self.plugins.on_request(&mut outgoing).await?;
+        // New parameters fill the pattern again, unless the plugin wrote the URL itself.
+        if outgoing.edits.params && outgoing.target == forwarded.target {
+            outgoing.target = self.forwarding.target(request, &outgoing.params, &self.template)?;
+        }
+        // Rules judge what would be sent, whoever answers it.
+        if let Some(rules) = &self.rules {
+            rules.check_token(&outgoing)?;
+            rules.check_request(&outgoing)?;
+        }
+        // A cached reply says nothing of the backend's health, and costs it nothing.
+        if let Some(transport) = &self.transport {
+            answered = answered.or_else(|| transport.cached(&outgoing));
+        }
+        Ok(Box::new(Staged { backend: self, request, outgoing, answered, taken: None }))
+    }
+}
+
+impl Staged<'_> {
+    pub fn is_answered(&self) -> bool {
+        self.answered.is_some()
+    }
+
+    pub async fn send(&mut self, deadline: Instant) -> Result<Response, Fault> {
+        if let Some(response) = self.answered.take() {
+            return Ok(*response);
+        }
+        let Backend { amqp, transport, hosts, redirects, .. } = self.backend;
+        let (mut body, outgoing) = (self.outgoing.body.share_or_take(), &self.outgoing);
+        match (amqp, transport) {
+            (Some(amqp), _) => {
+                Box::pin(amqp.call(self.request, outgoing, body, &mut self.taken)).await
+            }
+            (_, Some(transport)) => {
+                Box::pin(transport.send(hosts, outgoing, body, *redirects, deadline)).await
+            }
+            (None, None) => hosts.send(outgoing, &mut body, *redirects, deadline).await,
+        }
+    }
+
+    pub async fn read<R: ReadReply>(
+        &mut self,
+        mut response: Response,
+        reader: &R,
+    ) -> Result<R::Output, Fault> {
+        let (Backend { plugins, rules, .. }, outgoing) = (self.backend, &mut self.outgoing);
+        // Before decoding, so that a plugin can repair or translate what the backend sent.
+        plugins.on_response(outgoing, &mut response, Err).await?;
+        if let Some(rules) = rules {
+            rules.check_reply(outgoing, (&response).into())?;
+        }
+        let output = reader.read(response, &outgoing.method).await?;
+        if let Some((rules, answer)) = rules.as_ref().zip(R::decoded(&output)) {
+            rules.check_reply(outgoing, answer)?;
+        }
+        Ok(output)
+    }
+
+    pub fn settle<T>(self: Box<Self>, result: &Result<T, Fault>) {
+        if let Some(taken) = self.taken {
+            amqp::settle(taken, result, self.request);
+        }
+    }
+}

@@ -2,12 +2,13 @@
 
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 use std::sync::{OnceLock, mpsc};
 
 use parking_lot::Mutex;
 use serde_json::json;
 
+use crate::process::send_signal;
 use crate::{PATIENCE, Port, script};
 
 /// `scripts/rabbitmq`, which ends when this is dropped or the process that started it ends.
@@ -85,8 +86,7 @@ impl Broker {
     }
 
     fn signal(&self, name: &str) {
-        let id = self.script.id().to_string();
-        let _ended = Command::new("sh").args(["-c", r#"kill -s "$0" "$1""#, name, &id]).status();
+        send_signal(name, self.script.id());
     }
 }
 

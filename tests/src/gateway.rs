@@ -5,7 +5,7 @@ use std::ops::Deref;
 
 use serde_json::{Value, json};
 
-use crate::{Backend, Client, Process, RawConnection, Request, Setup, merged};
+use crate::{Backend, Client, Process, RawConnection, Request, Setup, eventually, merged};
 
 const LISTENING: &str = "listening on ";
 
@@ -73,6 +73,12 @@ impl Gateway {
 
     pub fn post(&self, target: &str) -> Request {
         self.request("POST", target)
+    }
+
+    /// Waits until `/__ready` answers with this status.
+    pub async fn has_readiness(&self, status: u16) {
+        let is_so = async || (self.get("/__ready").await.status == status).then_some(());
+        eventually(&format!("/__ready answers {status}"), is_so).await;
     }
 
     pub async fn raw(&self) -> RawConnection {

@@ -75,10 +75,7 @@ impl Process {
     /// Sends a signal by its name, such as `HUP` or `TERM`.
     pub fn signal(&self, name: &str) {
         assert!(self.is_running(), "{} has already ended", self.name);
-        let kill = Command::new("sh")
-            .args(["-c", r#"kill -s "$0" "$1""#, name, &self.id().to_string()])
-            .status();
-        assert!(kill.is_ok_and(|status| status.success()), "cannot send {name} to {}", self.name);
+        assert!(send_signal(name, self.id()), "cannot send {name} to {}", self.name);
     }
 
     /// Sends `TERM` if it still runs, and blocks until it ends. For the `Drop` of a program that has
@@ -146,6 +143,13 @@ impl Drop for Process {
             );
         }
     }
+}
+
+/// Says whether it was sent.
+pub(crate) fn send_signal(name: &str, id: u32) -> bool {
+    let kill =
+        Command::new("sh").args(["-c", r#"kill -s "$0" "$1""#, name, &id.to_string()]).status();
+    kill.is_ok_and(|status| status.success())
 }
 
 fn read(file: &NamedTempFile) -> String {

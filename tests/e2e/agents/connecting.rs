@@ -104,7 +104,7 @@ async fn health_shows_the_last_sign_of_life_and_a_silent_broker_is_noticed() {
 
     relay.stall();
 
-    has_readiness(&weir, 503).await;
+    weir.has_readiness(503).await;
     let last = last_seen().await;
     weir.logs(&["AsyncAgent-00: lost", "heartbeat"]).await;
     queue.publish([1]).await;

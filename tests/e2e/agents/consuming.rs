@@ -24,7 +24,7 @@ async fn a_krakend_agent_with_every_key_declares_its_queue_and_calls_the_gateway
     let setup = Setup::new(json!({"port": port.number(), "async_agent": [agent]})).arg("-d");
     setup.check(&["--strict"]).await.expect_success();
     let weir = setup.start().await;
-    has_readiness(&weir, 200).await;
+    weir.has_readiness(200).await;
 
     queue.publish(["first"]).await;
 

@@ -151,16 +151,9 @@ impl World {
 
         self.publish().await;
         self.reload(weir).await;
-        is_ready(weir).await;
+        weir.has_readiness(200).await;
         until("no queued message is lost", || self.owed.lock().is_empty()).await;
     }
-}
-
-async fn is_ready(weir: &Gateway) {
-    eventually("the gateway is ready", async || {
-        (weir.get("/__ready").await.status == 200).then_some(())
-    })
-    .await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -170,7 +163,7 @@ async fn nothing_is_lost_or_leaked() {
     let broker_port = Port::reserve();
     let mut world = World::start(&broker_port).await;
     let weir = Gateway::start(world.config()).await;
-    is_ready(&weir).await;
+    weir.has_readiness(200).await;
     let (descriptors, started) = (weir.open_descriptors(), Instant::now());
 
     let traffic = Arc::new(Traffic::default());

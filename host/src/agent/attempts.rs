@@ -4,8 +4,10 @@ use std::collections::VecDeque;
 
 use hashlink::LruCache;
 
+use super::pauses::MAX_HELD;
+
 /// Messages that another consumer finished are never asked for again, and age out past this many.
-const REMEMBERED: usize = 10_000;
+const REMEMBERED: usize = MAX_HELD + 10_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct History {

@@ -112,7 +112,7 @@ impl Handler {
         }
         let pause = pause_after(history.pauses);
         tracing::info!(
-            "{label}: {message} is requeued in {pause:?}, after attempt {attempt}: {reason}"
+            "{label}: {message} is requeued in {pause:?} or more, after attempt {attempt}: {reason}"
         );
         Verdict::Requeue { fingerprint: message.fingerprint(), history }
     }

@@ -4,6 +4,7 @@
 //! message is the [`Handler`]'s to say, which every reload replaces.
 
 mod attempts;
+mod budget;
 mod handler;
 mod ledger;
 mod message;

@@ -33,6 +33,7 @@ struct Done {
     turn: Turn,
     /// `None` if the message was acknowledged beforehand.
     ticket: Option<Ticket>,
+    is_redelivered: bool,
     verdict: Verdict,
 }
 
@@ -156,7 +157,8 @@ impl<'a> Session<'a> {
                 return self.workers.next_free(handler.pace);
             };
             let (ticket, message) = self.waiting.pop_front()?;
-            let history = match message.is_redelivered {
+            let is_redelivered = message.is_redelivered;
+            let history = match is_redelivered {
                 true => self.attempts.take(message.fingerprint()),
                 false => History::default(),
             };
@@ -166,7 +168,12 @@ impl<'a> Session<'a> {
             self.agent.counts.in_flight.fetch_add(1, Relaxed);
             self.running.spawn(async move {
                 let verdict = handler.handle(message, history).await;
-                Done { turn, ticket: (!handler.auto_ack).then_some(ticket), verdict }
+                Done {
+                    turn,
+                    ticket: (!handler.auto_ack).then_some(ticket),
+                    is_redelivered,
+                    verdict,
+                }
             });
         }
         None
@@ -175,16 +182,23 @@ impl<'a> Session<'a> {
     fn conclude(&mut self, done: Result<Done, JoinError>) -> Result<(), Trouble> {
         self.agent.counts.in_flight.fetch_sub(1, Relaxed);
         // Its ticket went with it, so only a new connection brings its message back.
-        let Done { turn, ticket, verdict } =
+        let Done { turn, ticket, is_redelivered, verdict } =
             done.map_err(|error| Trouble::new(format!("a worker failed: {error}")))?;
         self.workers.give_back(turn);
         let Some(ticket) = ticket else { return Ok(()) };
         match verdict {
-            Verdict::Ack => self.ack(ticket.tag),
+            Verdict::Ack => {
+                self.ack(ticket.tag);
+                if is_redelivered {
+                    self.pauses.note_recovery();
+                }
+            }
             Verdict::Reject => self.reject(ticket.tag, false),
             Verdict::Requeue { fingerprint, history } => {
                 self.attempts.remember(fingerprint, history);
-                self.pauses.hold(ticket, pause_after(history.pauses), Instant::now());
+                let now = Instant::now();
+                let effort = turn.effort(self.agent.handler.load().pace, now);
+                self.pauses.hold(ticket, pause_after(history.pauses), effort, now);
                 if self.pauses.has_just_filled() {
                     tracing::warn!(
                         "{}: {MAX_HELD} failed messages are paused, so later ones wait behind them; \

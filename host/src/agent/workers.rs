@@ -27,7 +27,15 @@ impl Pace {
 }
 
 /// A worker with a message. It holds the time when that worker began.
+#[derive(Clone, Copy)]
 pub struct Turn(Instant);
+
+impl Turn {
+    /// How long this message has taken, as if all the workers had shared it.
+    pub fn effort(&self, pace: Pace, now: Instant) -> Duration {
+        (now - self.0).max(pace.interval).div_f64(pace.workers.max(1) as f64)
+    }
+}
 
 #[derive(Default)]
 pub struct Workers {
@@ -85,6 +93,13 @@ mod tests {
         assert_eq!(done(Pace::new(3, 2.5)), 75);
         assert_eq!(done(Pace::new(1, 4000.0)), 39_997);
         assert_eq!(done(Pace::new(2, f64::MIN_POSITIVE)), 2);
+    }
+
+    #[test]
+    fn a_message_takes_its_share_of_the_time_or_of_the_rate() {
+        let (began, second) = (Instant::now(), Duration::from_secs(1));
+        let effort = |max_rate| Turn(began).effort(Pace::new(4, max_rate), began + second);
+        assert_eq!([effort(0.0), effort(0.125)], [second / 4, second * 2]);
     }
 
     #[test]

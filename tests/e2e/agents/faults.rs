@@ -86,7 +86,7 @@ async fn a_broker_that_starts_late_and_then_restarts_is_waited_for() {
     weir.post("/early").await.expect(502);
 
     let broker = Broker::start_on(&port);
-    has_readiness(&weir, 200).await;
+    weir.has_readiness(200).await;
     publish(0..30).await;
     backend.receives(10).await;
     broker.restart();
@@ -180,6 +180,36 @@ async fn good_messages_flow_past_more_poison_than_the_prefetch_holds() {
         assert!(queue.drain().await.iter().all(|id| id.starts_with("poison")));
         assert_eq!(tally.repeats(), 0);
     }
+}
+
+#[tokio::test]
+async fn good_messages_flow_past_more_than_a_thousand_that_fail() {
+    let (queue, backend) = (Queue::new().await, Backend::start());
+    let tally = Tally::unless(&backend, |id| id.starts_with("poison"));
+    queue.publish((0..1300).map(|number| format!("poison-{number}"))).await;
+    queue.publish(0..100).await;
+
+    let weir = start(config(&backend, busy_agent(&queue, json!({"prefetch_count": 100})))).await;
+
+    tally.reaches(0..100).await;
+    weir.signal("TERM");
+    weir.exited().await.expect_success();
+    queue.has_counts(1300, 0).await;
+    assert_eq!(tally.repeats(), 0);
+}
+
+#[tokio::test]
+async fn good_messages_flow_past_ones_whose_retries_could_keep_every_worker_busy() {
+    let (queue, backend) = (Queue::new().await, Backend::start());
+    backend.on_call("*", |call| if id_of(&call) == "good" { Reply::ok() } else { Reply::never() });
+    // Trying each once takes longer than the longest pause.
+    queue.publish(0..24).await;
+    queue.publish(["good"]).await;
+
+    let changes = json!({"consumer": {"timeout": "500ms"}});
+    let _weir = start(config(&backend, agent(&queue, json!({}), changes))).await;
+
+    until("the good message arrives", || ids(&backend).contains(&"good".into())).await;
 }
 
 #[tokio::test]

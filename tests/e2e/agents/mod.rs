@@ -38,13 +38,8 @@ fn config(backend: &Backend, agent: Value) -> Value {
 /// Starts a gateway, and waits until its agents consume.
 async fn start(config: Value) -> Gateway {
     let weir = Gateway::start(config).await;
-    has_readiness(&weir, 200).await;
+    weir.has_readiness(200).await;
     weir
-}
-
-async fn has_readiness(weir: &Gateway, status: u16) {
-    let is_so = async || (weir.get("/__ready").await.status == status).then_some(());
-    eventually(&format!("/__ready answers {status}"), is_so).await;
 }
 
 /// Stops the gateway in good order, and gives the ids that it did not acknowledge or reject.

@@ -131,6 +131,19 @@ impl Socket {
         within("a frame", self.stream.next()).await?.ok()
     }
 
+    /// The opcode and body of a short frame, which is neither checked nor answered. It misses what
+    /// [`frame`](Self::frame) has read ahead.
+    pub async fn raw_frame(&mut self) -> (u8, Vec<u8>) {
+        let io = self.stream.get_mut();
+        let [first, second] =
+            within("a frame", io.read_u16()).await.expect("a frame").to_be_bytes();
+        let mask = if second & 0x80 == 0 { 0 } else { io.read_u32().await.expect("a mask") };
+        let mut body = vec![0; (second & 0x7f).into()];
+        io.read_exact(&mut body).await.expect("a whole frame");
+        body.iter_mut().zip(mask.to_be_bytes().iter().cycle()).for_each(|(byte, key)| *byte ^= key);
+        (first & 0x0f, body)
+    }
+
     /// The next frame that is not a ping or a pong.
     pub async fn next(&mut self) -> Option<Frame> {
         within("a message", async {

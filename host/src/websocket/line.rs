@@ -10,8 +10,8 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 use tokio_tungstenite::tungstenite::error::ProtocolError;
-use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::Control;
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role};
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_util::sync::CancellationToken;
 
@@ -64,6 +64,18 @@ impl Ending {
             Self::Closed(close) | Self::Ours(close) => close.clone(),
             Self::Lost(_) => Close::VANISHED,
             Self::Expired => Close::GOING_AWAY,
+        }
+    }
+}
+
+impl From<Option<CloseFrame>> for Ending {
+    fn from(frame: Option<CloseFrame>) -> Self {
+        let Some(CloseFrame { code, reason }) = frame else { return Self::Closed(Close::NO_CODE) };
+        match code.into() {
+            code @ (1000..=1003 | 1007..=1014 | 3000..=4999) => {
+                Self::Closed(Close { code, reason: reason.to_string().into() })
+            }
+            _ => Self::Ours(Close::PROTOCOL_ERROR),
         }
     }
 }
@@ -123,15 +135,7 @@ impl Line {
                     self.wire.push_if_room(frame::control(Control::Pong, body, self.role));
                     continue;
                 }
-                Message::Close(frame) => {
-                    return Poll::Ready(Err(Ending::Closed(frame.map_or(
-                        Close::NO_CODE,
-                        |frame| Close {
-                            code: frame.code.into(),
-                            reason: frame.reason.to_string().into(),
-                        },
-                    ))));
-                }
+                Message::Close(frame) => return Poll::Ready(Err(frame.into())),
                 Message::Frame(_) => continue,
             };
             return Poll::Ready(Ok(Incoming::Message(Payload { body, is_text })));

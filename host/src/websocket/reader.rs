@@ -41,7 +41,10 @@ impl Reader {
             .max_frame_size(Some(reading.limit.max(LARGEST_CONTROL)));
         let tap = Tap { wire, unaccounted: unread.len() };
         let stream = WebSocketStream::from_partially_read(tap, unread, role, Some(limits));
-        let stream = stream.now_or_never().expect("there is no handshake to wait for");
+        let mut stream = stream.now_or_never().expect("there is no handshake to wait for");
+        // tungstenite replaces a close code that it does not know, such as 1014, unless it has closed
+        // first. It still reads on, and the tap keeps this frame from the peer.
+        let _never_fails = stream.close(None).now_or_never();
         Self { stream, role, reading, is_swollen: false }
     }
 

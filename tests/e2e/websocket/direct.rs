@@ -127,6 +127,38 @@ async fn closes_pass_both_ways_after_the_last_message() {
 }
 
 #[tokio::test]
+async fn every_registered_close_code_passes_both_ways() {
+    let (weir, backend) = start(json!({})).await;
+
+    for code in (1000..=1003).chain(1007..=1014).chain([3000, 4999]) {
+        let (one, two) = (pair(&weir, &backend).await, pair(&weir, &backend).await);
+        for (mut closes, mut hears) in [one, (two.1, two.0)] {
+            closes.close(code, "why").await;
+            let close = (CLOSE, [&code.to_be_bytes()[..], b"why"].concat());
+            assert_eq!([hears.raw_frame().await, closes.raw_frame().await], [close.clone(), close]);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_close_code_that_no_frame_may_carry_is_a_protocol_error() {
+    let (weir, backend) = start(json!({})).await;
+    let code_at = async |socket: &mut Socket| {
+        u16::from_be_bytes(*socket.raw_frame().await.1.first_chunk().unwrap())
+    };
+
+    for code in [999, 1004, 1005, 1006, 1015, 2999, 5000] {
+        let (mut client, mut server) = pair(&weir, &backend).await;
+        client.close(code, "").await;
+        assert_eq!((code_at(&mut client).await, code_at(&mut server).await), (1002, 1002));
+
+        let (mut client, mut server) = pair(&weir, &backend).await;
+        server.close(code, "").await;
+        assert_eq!((code_at(&mut client).await, code_at(&mut server).await), (1011, 1002));
+    }
+}
+
+#[tokio::test]
 async fn an_oversized_message_closes_both_sides() {
     let (weir, backend) = start(json!({})).await;
     let (one, two) = (pair(&weir, &backend).await, pair(&weir, &backend).await);

@@ -17,6 +17,10 @@ mod slow_clients;
 
 use weir_tests::*;
 
+/// Opcodes.
+const CLOSE: u8 = 8;
+const PING: u8 = 9;
+
 /// `/ws/{room}`, in front of these hosts.
 pub fn endpoint(hosts: &[String], settings: Value) -> Value {
     json!({

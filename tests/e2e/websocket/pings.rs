@@ -1,23 +1,17 @@
 //! Pings, and peers that do not answer them. The exact times are tested on a clock of their own.
 
-use tokio::io::AsyncReadExt;
-
 use super::*;
 
 /// Reads frames without answering them: their opcodes, and the body of the close frame.
 async fn overhear(client: &mut Socket, count: usize) -> (Vec<u8>, Vec<u8>) {
-    let (io, mut opcodes, mut body) = (client.stream.get_mut(), Vec::new(), Vec::new());
+    let (mut opcodes, mut body) = (Vec::new(), Vec::new());
     while opcodes.len() < count && opcodes.last() != Some(&CLOSE) {
-        let [first, length] = within("a frame", io.read_u16()).await.unwrap().to_be_bytes();
-        opcodes.push(first & 0x0f);
-        body = vec![0; length.into()];
-        io.read_exact(&mut body).await.unwrap();
+        let opcode;
+        (opcode, body) = client.raw_frame().await;
+        opcodes.push(opcode);
     }
     (opcodes, body)
 }
-
-const CLOSE: u8 = 8;
-const PING: u8 = 9;
 
 /// The backend is down, so that only the client is pinged.
 async fn pinging(settings: Value) -> (Gateway, Port) {

@@ -1,14 +1,14 @@
 //! What waits, in order, for one backend connection and those that follow it.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::pin::pin;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::envelope::Content;
 use super::frame::Close;
 use super::member::Member;
 
@@ -21,11 +21,9 @@ pub struct Letter {
     pub frame: Bytes,
     /// Weak, so that a letter does not keep its sender's socket open.
     pub sender: Weak<Member>,
-    /// Of the client whose arrival this tells of.
-    announced_on: Option<Arc<AtomicU64>>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     /// Holds one of its sender's places.
     Message,
@@ -34,16 +32,16 @@ pub enum Kind {
 }
 
 impl Letter {
-    pub fn new(kind: Kind, frame: Bytes, sender: &Arc<Member>) -> Self {
-        let announced_on = (kind == Kind::Connected).then(|| sender.announced_on.clone());
-        Self { kind, frame, sender: Arc::downgrade(sender), announced_on }
+    fn new(kind: Kind, frame: Bytes, sender: &Arc<Member>) -> Self {
+        Self { kind, frame, sender: Arc::downgrade(sender) }
     }
 
-    /// False for a second `connected` of one client on the backend connection with this number.
-    pub fn is_news_on(&self, connection: u64) -> bool {
-        self.announced_on
-            .as_ref()
-            .is_none_or(|last| last.swap(connection, Ordering::Relaxed) != connection)
+    pub fn connected(member: &Arc<Member>) -> Self {
+        Self::new(Kind::Connected, member.envelope(Content::Connected), member)
+    }
+
+    pub fn disconnected(member: &Arc<Member>) -> Self {
+        Self::new(Kind::Disconnected, member.envelope(Content::Disconnected), member)
     }
 
     fn size(&self) -> usize {
@@ -107,6 +105,19 @@ impl Backlog {
             state.bytes += letter.size();
             state.letters.push_front(letter);
         }
+    }
+
+    /// Puts these `connected` events first, in place of any that wait for the same clients.
+    pub fn announce(&self, events: Vec<Letter>) {
+        let senders: HashSet<_> = events.iter().map(|event| event.sender.as_ptr()).collect();
+        let mut state = self.state.lock();
+        state.letters.retain(|letter| {
+            letter.kind != Kind::Connected || !senders.contains(&letter.sender.as_ptr())
+        });
+        state.bytes = state.letters.iter().map(Letter::size).sum();
+        drop(state);
+        self.put_first(events.into_iter());
+        self.has_room.notify_waiters();
     }
 
     /// The next letters, or the close to send once there will be no more.
@@ -181,5 +192,43 @@ impl Backlog {
 
     pub fn is_full(&self) -> bool {
         self.state.lock().bytes >= MAX_BYTES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::super::wire::Wire;
+    use super::*;
+    use crate::config::{self, read::Setting};
+    use crate::message::Peer;
+    use crate::net::Stream;
+
+    async fn member(uuid: &str) -> Arc<Member> {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let wire = Wire::new(Stream::Plain(stream), &config::WebSocket::absent().unwrap());
+        let peer = Peer { uuid: uuid.into(), url: "/".into(), attributes: Vec::new() };
+        Arc::new(Member::new(wire.into(), peer.into(), Default::default(), 1))
+    }
+
+    #[tokio::test]
+    async fn one_connected_event_waits_for_a_client_however_many_connections_fail() {
+        let (backlog, gone, live) = (Backlog::default(), member("1").await, member("2").await);
+        backlog.post(Letter::connected(&gone));
+        backlog.post(Letter::connected(&live));
+        backlog.post_message("hello".into(), &live).await;
+
+        (0..3).for_each(|_| backlog.announce(vec![Letter::connected(&live)]));
+
+        let letters = backlog.take().await.unwrap();
+        let waited = Vec::from_iter(letters.iter().map(|it| (it.kind, it.sender.as_ptr())));
+        let [gone, live] = [&gone, &live].map(Arc::as_ptr);
+        assert_eq!(
+            waited,
+            [(Kind::Connected, live), (Kind::Connected, gone), (Kind::Message, live)]
+        );
+        assert_eq!(backlog.state.lock().bytes, 0);
     }
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 use tokio_tungstenite::tungstenite::protocol::Role;
 
-use super::backlog::{Backlog, Kind, Letter};
+use super::backlog::{Backlog, Letter};
 use super::counts::count;
 use super::direct::Direct;
 use super::directory::Slot;
@@ -216,17 +216,11 @@ impl Client {
             return;
         }
         let (hub, member) = (self.visitor.hub.clone(), self.member.clone());
-        hub.directory.write().list(self.slot, self.visitor.peer.clone());
+        hub.admit(self.slot, &member);
         self.act_on_held();
         if let Some(direct) = self.held.1.take() {
             let backlog = self.own_backlog.insert(Arc::default()).clone();
             hub.tasks.spawn(direct.relay(hub.clone(), member, backlog));
-        } else if hub.settings.connect_event {
-            hub.backlog.post(Letter::new(
-                Kind::Connected,
-                member.envelope(Content::Connected),
-                &member,
-            ));
         }
     }
 
@@ -280,8 +274,7 @@ impl Client {
         if let Some(own) = &self.own_backlog {
             own.seal(if close == Close::VANISHED { Close::GOING_AWAY } else { close.clone() });
         } else if self.is_admitted && hub.settings.disconnect_event {
-            let event = member.envelope(Content::Disconnected);
-            hub.backlog.post(Letter::new(Kind::Disconnected, event, member));
+            hub.backlog.post(Letter::disconnected(member));
         }
         self.visitor.close_code = close.code;
         close

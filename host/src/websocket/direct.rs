@@ -93,7 +93,7 @@ impl Direct {
 
             let wire = line.wire.clone();
             let listen = listen(&hub, &member, &mut line);
-            let ending = uplink::converse(&backlog, &wire, listen, |_| {}).await;
+            let ending = uplink::converse(&backlog, &wire, listen).await;
             hub.tasks.spawn(line.finish(ending.close(), hub.stop.clone()));
             if backlog.is_sealed() {
                 break Close::GOING_AWAY;

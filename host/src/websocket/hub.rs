@@ -10,7 +10,7 @@ use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::backlog::{Backlog, Kind};
+use super::backlog::{Backlog, Kind, Letter};
 use super::counts::{Counts, count};
 use super::dial::Hosts;
 use super::directory::{Directory, Slot};
@@ -72,6 +72,28 @@ impl Hub {
             member.wire.close(Close::GOING_AWAY);
         }
         slot
+    }
+
+    /// Lets messages find a client, and tells a shared backend of it.
+    pub fn admit(&self, slot: Slot, member: &Arc<Member>) {
+        let announces = self.settings.connect_event && !self.settings.enable_direct_communication;
+        let (event, peer) =
+            (announces.then(|| Letter::connected(member)), member.peer.lock().clone());
+        // Under one lock, so that `announce_all` finds both the client and its event, or neither.
+        let mut directory = self.directory.write();
+        directory.list(slot, peer);
+        if let Some(event) = event {
+            self.backlog.post(event);
+        }
+    }
+
+    /// Tells a new backend connection of each client, once.
+    pub fn announce_all(&self) {
+        if self.settings.connect_event {
+            let (directory, mut events) = (self.directory.read(), Vec::new());
+            directory.visit(&Envelope::default(), |member| events.push(Letter::connected(member)));
+            self.backlog.announce(events);
+        }
     }
 
     pub fn leave(&self, slot: Slot) {

@@ -1,7 +1,6 @@
 //! A connected client, as other tasks know it.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -19,9 +18,6 @@ pub struct Member {
     pub peer: Mutex<Arc<Peer>>,
     /// One for each further message of its own that may wait for the backend.
     pub places: Semaphore,
-    /// The number of the last backend connection that was told of it. Its events share this,
-    /// since they may outlive it.
-    pub announced_on: Arc<AtomicU64>,
     headers: Option<Box<RawValue>>,
 }
 
@@ -32,7 +28,6 @@ impl Member {
             wire,
             peer: Mutex::new(peer),
             places: Semaphore::new(places.min(Semaphore::MAX_PERMITS)),
-            announced_on: Arc::default(),
             headers: headers.and_then(|headers| serde_json::value::to_raw_value(&headers).ok()),
         }
     }

@@ -10,10 +10,9 @@ use tokio::time::Instant;
 use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_util::sync::CancellationToken;
 
-use super::backlog::{Kind, Letter};
 use super::counts::count;
 use super::dial::{Call, Host};
-use super::envelope::{self, Content, Parsed};
+use super::envelope::{self, Parsed};
 use super::frame::{Close, Payload};
 use super::hub::Hub;
 use super::line::{Ending, Incoming, Line};
@@ -80,11 +79,15 @@ impl Multiplexer {
 
     async fn stay_connected(&self) {
         let hub = &self.hub;
-        for number in 1.. {
-            let connecting = hub.stop.run_until_cancelled(self.connect_patiently(number == 1));
+        let mut is_first = true;
+        loop {
+            let connecting = hub.stop.run_until_cancelled(self.connect_patiently(is_first));
             let Some(mut line) = connecting.await else { break };
+            is_first = false;
             self.vital.report_alive();
-            let ending = self.serve(&mut line, number).await;
+            hub.announce_all();
+            let wire = line.wire.clone();
+            let ending = uplink::converse(&hub.backlog, &wire, self.listen(&mut line)).await;
             self.vital.report_down();
             let finish = line.finish(ending.close(), hub.stop.clone());
             if hub.stop.is_cancelled() {
@@ -164,27 +167,6 @@ impl Multiplexer {
         }
         (line.expiry, line.pulse) = (None, Some(Pulse::new(settings, Instant::now())));
         Ok(line)
-    }
-
-    /// `number` counts the endpoint's connections.
-    async fn serve(&self, line: &mut Line, number: u64) -> Ending {
-        let hub = &self.hub;
-        if hub.settings.connect_event {
-            let mut events = Vec::new();
-            hub.directory.read().visit(&Envelope::default(), |member| {
-                events.push(Letter::new(
-                    Kind::Connected,
-                    member.envelope(Content::Connected),
-                    member,
-                ));
-            });
-            hub.backlog.put_first(events.into_iter());
-        }
-        // A client that arrived during the outage has an event waiting already.
-        let is_news = |letter: &Letter| letter.is_news_on(number);
-        let wire = line.wire.clone();
-        uplink::converse(&hub.backlog, &wire, self.listen(line), |batch| batch.retain(is_news))
-            .await
     }
 
     async fn listen(&self, line: &mut Line) -> Ending {

@@ -4,7 +4,7 @@
 
 use std::fmt::Display;
 
-use super::backlog::{Backlog, Letter};
+use super::backlog::Backlog;
 use super::counts::count;
 use super::hub::Hub;
 use super::line::Ending;
@@ -13,12 +13,11 @@ use crate::telemetry::log::OneLine;
 
 /// Writes the backlog to one connection while `listen` reads it, until either ends.
 ///
-/// `prepare` sees each batch first. Letters that did not reach the socket whole go back.
+/// Letters that did not reach the socket whole go back.
 pub async fn converse(
     backlog: &Backlog,
     wire: &Wire,
     listen: impl Future<Output = Ending>,
-    mut prepare: impl FnMut(&mut Vec<Letter>),
 ) -> Ending {
     let mut batch = Vec::new();
     let feed = async {
@@ -27,7 +26,6 @@ pub async fn converse(
                 Ok(letters) => letters,
                 Err(close) => return Ending::Ours(close),
             };
-            prepare(&mut batch);
             for letter in &batch {
                 wire.push(letter.frame.clone());
             }

@@ -57,6 +57,34 @@ async fn clients_stay_and_their_messages_wait_in_order() {
 }
 
 #[tokio::test]
+async fn a_client_that_came_in_an_outage_and_left_before_its_turn_is_announced_once() {
+    let backend = SocketBackend::start();
+    let settings =
+        json!({"max_message_size": "8MiB", "read_buffer_size": "1MiB", "write_wait": "1m"});
+    let weir = Gateway::start(config(backend.url(), with_events(settings))).await;
+    // More than the backend's socket takes, so that all that comes later stays in the gateway.
+    let mut blocker = weir.socket("/ws/blocker").await;
+    blocker.send(vec![0; 8 << 20]).await;
+    is_read(&mut blocker).await;
+    let mut brief = weir.socket("/ws/brief").await;
+    is_read(&mut brief).await;
+
+    let mut shared = backend.greet().await;
+    let mut next = async || {
+        let mut envelope = shared.json().await;
+        json!([envelope["url"].take(), envelope["event"].take()])
+    };
+    assert_eq!(next().await, json!(["/ws/blocker", "connected"]));
+    assert_eq!(next().await, json!(["/ws/brief", "connected"]));
+    let descriptors = weir.open_descriptors();
+    drop(brief);
+    until("the client is gone", || weir.open_descriptors() < descriptors).await;
+
+    assert_eq!(next().await, json!(["/ws/blocker", null]));
+    assert_eq!(next().await, json!(["/ws/brief", "disconnected"]));
+}
+
+#[tokio::test]
 async fn a_client_past_its_buffer_is_not_read_and_not_blamed_for_it() {
     let port = Port::reserve();
     let settings = json!({"message_buffer_size": 2, "ping_period": "50ms", "missed_pings": 20});
@@ -211,15 +239,14 @@ async fn what_a_stalled_backend_never_got_whole_goes_to_the_next() {
 async fn a_backend_that_is_down_at_startup_is_retried_and_holds_readiness_back() {
     let port = Port::reserve();
     let weir = Gateway::start(config(format!("ws://{}", port.address()), json!({}))).await;
-    let is_ready = async |status| (weir.get("/__ready").await.status == status).then_some(());
     weir.get("/__ready").await.expect(503);
     weir.get("/__health").await.expect(200);
 
     let backend = Multiplexed::echoing_on(&port);
-    eventually("it is ready", async || is_ready(200).await).await;
+    weir.has_readiness(200).await;
 
     drop(backend);
-    eventually("it is not ready", async || is_ready(503).await).await;
+    weir.has_readiness(503).await;
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker, ready};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::task::coop::unconstrained;
@@ -58,12 +58,19 @@ impl<S: AsyncWrite + Unpin + Send + 'static> Batched<S> {
 
     /// A flush that does not wait for the batch.
     pub fn poll_drain(&self, cx: &mut Context) -> Poll<io::Result<()>> {
-        self.shared.lock().poll_drain(cx)
+        self.lock_to_write(cx).poll_drain(cx)
     }
 
     /// What has not been drained is lost.
     pub fn into_inner(self) -> S {
         self.shared.lock().stream.take().expect("only this takes the stream")
+    }
+
+    /// The socket remembers one waker, so the batch must give it the one that the owner last did.
+    fn lock_to_write(&self, cx: &Context) -> MutexGuard<'_, Shared<S>> {
+        let mut shared = self.shared.lock();
+        shared.owner.clone_from(cx.waker());
+        shared
     }
 
     fn join_batch(&self) {
@@ -88,7 +95,7 @@ impl<S: AsyncWrite + Unpin + Send> Member for Mutex<Shared<S>> {
     fn send(&self) {
         let mut shared = self.lock();
         shared.is_in_batch = false;
-        let owner = std::mem::replace(&mut shared.owner, Waker::noop().clone());
+        let owner = shared.owner.clone();
         // The owner's own flush meets the error again.
         if let Poll::Ready(Err(_)) = shared.poll_drain(&mut Context::from_waker(&owner)) {
             owner.wake();
@@ -140,7 +147,7 @@ impl<S: AsyncWrite + Unpin + Send + 'static> AsyncWrite for Batched<S> {
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
         let length: usize = slices.iter().map(|slice| slice.len()).sum();
-        let mut shared = self.shared.lock();
+        let mut shared = self.lock_to_write(cx);
         if !shared.is_in_batch || shared.waiting.len() + length > self.max_waiting {
             ready!(shared.poll_write_waiting(cx))?;
         }
@@ -159,16 +166,12 @@ impl<S: AsyncWrite + Unpin + Send + 'static> AsyncWrite for Batched<S> {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        let mut shared = self.shared.lock();
-        if !shared.is_in_batch {
-            return shared.poll_drain(cx);
-        }
-        shared.owner.clone_from(cx.waker());
-        Poll::Ready(Ok(()))
+        let mut shared = self.lock_to_write(cx);
+        if shared.is_in_batch { Poll::Ready(Ok(())) } else { shared.poll_drain(cx) }
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        let mut shared = self.shared.lock();
+        let mut shared = self.lock_to_write(cx);
         ready!(shared.poll_write_waiting(cx))?;
         shared.stream()?.poll_shutdown(cx)
     }
@@ -177,10 +180,12 @@ impl<S: AsyncWrite + Unpin + Send + 'static> AsyncWrite for Batched<S> {
 #[cfg(test)]
 mod tests {
     use std::future::poll_fn;
+    use std::time::Duration;
 
     use futures_util::FutureExt;
     use proptest::prelude::*;
     use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+    use tokio::time::timeout;
 
     use super::*;
 
@@ -215,32 +220,33 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+            #![proptest_config(crate::seeded())]
 
-        #[test]
-        fn every_byte_arrives_in_order_however_little_the_socket_takes(
-            room in 100..9000usize,
-            writes in prop::collection::vec((0..6000usize, any::<bool>()), 1..12),
-        ) {
-            let parts: Vec<_> = (0..).zip(&writes).map(|(n, (size, _))| vec![n; *size]).collect();
-            let expected = parts.concat();
-            let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-            let arrived = runtime.block_on(async {
-                let (near, mut far) = duplex(room);
-                tokio::spawn(async move {
-                    let mut near = Batched::new(near);
-                    for (part, (_, pauses)) in parts.iter().zip(writes) {
-                        near.write_all(part).await.unwrap();
-                        if pauses {
-                            tokio::task::yield_now().await;
+            #[test]
+            fn every_byte_arrives_in_order_however_little_the_socket_takes(
+                room in 100..9000usize,
+                writes in prop::collection::vec((0..6000usize, any::<bool>()), 1..12),
+            ) {
+                let parts: Vec<_> = (0..).zip(&writes).map(|(n, (size, _))| vec![n; *size]).collect();
+                let expected = parts.concat();
+                let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+                let arrived = runtime.block_on(async {
+                    let (near, mut far) = duplex(room);
+                    tokio::spawn(async move {
+                        let mut near = Batched::new(near);
+                        for (part, (_, pauses)) in parts.iter().zip(writes) {
+                            near.write_all(part).await.unwrap();
+                            if pauses {
+                                tokio::task::yield_now().await;
+                            }
                         }
-                    }
-                    keep_flushing(&mut near).await
+                        keep_flushing(&mut near).await
+                    });
+                    let mut arrived = vec![0; expected.len()];
+                    let reading = timeout(Duration::from_secs(1), far.read_exact(&mut arrived));
+    reading.await.expect("no wake-up is lost").map(|_| arrived).unwrap()
                 });
-                let mut arrived = vec![0; expected.len()];
-                far.read_exact(&mut arrived).await.map(|_| arrived).unwrap()
-            });
-            prop_assert!(arrived == expected);
+                prop_assert!(arrived == expected);
+            }
         }
-    }
 }

@@ -19,7 +19,7 @@ pub struct Setup {
 
 impl Setup {
     /// Writes `weir.json`. Unless the config says otherwise it takes a free loopback port, and has a
-    /// `timeout` that a loaded machine does not reach; `null` removes such a default.
+    /// `timeout` that a loaded machine does not reach and one or two `workers`; `null` removes such a default.
     pub fn new(config: Value) -> Self {
         Self::from_file("weir.json", config_text(config))
     }

@@ -133,3 +133,18 @@ async fn static_data_follows_its_strategy() {
         }
     }
 }
+
+#[tokio::test]
+async fn large_values_arrive_whole_under_the_right_length() {
+    let (backend, large) = (Backend::start(), "x".repeat(100_000));
+    for name in ["a", "b", "c"] {
+        backend.on(&format!("/{name}"), Reply::json(json!({name: [&large], "last": name})));
+    }
+    let weir = Gateway::with_endpoint(&backend, three()).await;
+
+    let (response, head) = (weir.get("/e").await, weir.client().request("HEAD", "/e").await);
+
+    assert!(response.json() == json!({"a": [&large], "b": [&large], "c": [&large], "last": "c"}));
+    let length = response.body.len().to_string();
+    assert_eq!([&response, &head].map(|it| it.header("content-length")), [Some(&*length); 2]);
+}

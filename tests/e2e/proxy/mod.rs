@@ -3,6 +3,7 @@
 mod broken_backends;
 mod built_ins;
 mod chains;
+mod connections;
 mod encodings;
 mod forwarding;
 mod hosts;

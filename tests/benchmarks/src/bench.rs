@@ -3,11 +3,13 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use crate::Options;
+use crate::profile::Profile;
 
 pub struct Bench {
     pub weir: PathBuf,
@@ -17,6 +19,8 @@ pub struct Bench {
     scratch: PathBuf,
     /// Subjects take these from the front. The last is for backends and load.
     cores: Vec<usize>,
+    /// `None` unless profiles are asked for.
+    profiles: Option<Mutex<Vec<Profile>>>,
 }
 
 impl Bench {
@@ -28,6 +32,7 @@ impl Bench {
             rounds: options.rounds,
             scratch: options.scratch.clone(),
             cores: allowed_cores()?,
+            profiles: options.profile.then(Mutex::default),
         };
         ensure!(bench.cores.len() >= 2, "the benchmark needs two cores");
         let (core, id) = (bench.load_core(), std::process::id().to_string());
@@ -55,19 +60,41 @@ impl Bench {
         Ok(path)
     }
 
-    /// Measures each subject once a round, in an order that rotates, and gives each one's samples.
+    pub fn profile(&self, subject: &str, process: u32) -> Result<()> {
+        if let Some(profiles) = &self.profiles {
+            let profile =
+                Profile::start(subject, process, self.scratch.join(format!("{process}.perf")))?;
+            profiles.lock().expect("no holder panics").push(profile);
+        }
+        Ok(())
+    }
+
+    /// In the order that their subjects started.
+    pub fn take_profiles(&self) -> Vec<Profile> {
+        let take = |all: &Mutex<_>| std::mem::take(&mut *all.lock().expect("no holder panics"));
+        self.profiles.as_ref().map(take).unwrap_or_default()
+    }
+
+    /// Measures each subject once a round, and gives each one's samples.
     pub fn rounds<S, T, const N: usize>(
         &self,
         subjects: &[S; N],
-        mut measure: impl FnMut(&S) -> Result<T>,
+        measure: impl FnMut(&S) -> Result<T>,
     ) -> Result<[Vec<T>; N]> {
-        let mut samples = std::array::from_fn(|_| Vec::new());
-        for round in 0..self.rounds as usize {
-            for index in (0..N).map(|turn| (round + turn) % N) {
-                samples[index].push(measure(&subjects[index])?);
-            }
-        }
-        Ok(samples)
+        in_turns(self.rounds as usize, subjects, measure)
+    }
+
+    /// Like [`medians`](Self::medians), with the subjects also taking turns within a round, since a
+    /// shared machine changes speed from second to second. `measure` takes one second.
+    pub fn medians_by_the_second<S, const N: usize>(
+        &self,
+        subjects: &[S; N],
+        measure: impl FnMut(&S) -> Result<f64>,
+    ) -> Result<[f64; N]> {
+        let seconds = self.duration.as_secs() as usize;
+        let mean = |round: &[f64]| round.iter().sum::<f64>() / seconds as f64;
+        let samples = in_turns(self.rounds as usize * seconds, subjects, measure)?;
+        Ok(samples.map(|samples| median(samples.chunks(seconds).map(mean))))
     }
 
     /// Each subject's median over interleaved rounds.
@@ -85,6 +112,21 @@ impl Bench {
         let (cores, rounds, seconds) = (self.cores.len(), self.rounds, self.duration.as_secs());
         format!("{model}, {cores} cores. Medians of {rounds} interleaved rounds of {seconds} s.")
     }
+}
+
+/// The order rotates, so that no subject always follows the same one.
+fn in_turns<S, T, const N: usize>(
+    turns: usize,
+    subjects: &[S; N],
+    mut measure: impl FnMut(&S) -> Result<T>,
+) -> Result<[Vec<T>; N]> {
+    let mut samples = std::array::from_fn(|_| Vec::new());
+    for turn in 0..turns {
+        for index in (0..N).map(|place| (turn + place) % N) {
+            samples[index].push(measure(&subjects[index])?);
+        }
+    }
+    Ok(samples)
 }
 
 pub fn median(samples: impl IntoIterator<Item = f64>) -> f64 {

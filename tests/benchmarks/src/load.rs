@@ -75,7 +75,7 @@ impl<'a> Load<'a> {
         Self { clients, ..self }
     }
 
-    pub fn saturate(&self, bench: &Bench) -> Result<Sample> {
+    pub fn saturate(&self, bench: &Bench, duration: Duration) -> Result<Sample> {
         let mut wrk = Command::new("wrk");
         wrk.args([
             "--threads",
@@ -85,7 +85,7 @@ impl<'a> Load<'a> {
             "--timeout",
             "30s",
         ])
-        .args(["--duration", &bench.duration.as_secs().to_string()])
+        .args(["--duration", &duration.as_secs().to_string()])
         .args(self.headers.iter().flat_map(|header| ["--header", header]))
         .arg("--script")
         .arg(bench.write("summary.lua", WRK_SUMMARY)?)
@@ -134,5 +134,5 @@ impl<'a> Load<'a> {
 
 /// The median CPU time a request, in microseconds, for each load.
 pub fn cpu_a_request<const N: usize>(bench: &Bench, loads: &[Load; N]) -> Result<[f64; N]> {
-    bench.medians(loads, |load| Ok(load.saturate(bench)?.cpu))
+    bench.medians_by_the_second(loads, |load| Ok(load.saturate(bench, Duration::from_secs(1))?.cpu))
 }

@@ -8,9 +8,11 @@ mod bench;
 mod client;
 mod load;
 mod origin;
+mod profile;
 mod report;
 mod rows;
 mod server;
+mod steal;
 mod subjects;
 
 use std::path::PathBuf;
@@ -20,7 +22,9 @@ use clap::Parser;
 use clap::builder::{PossibleValue, PossibleValuesParser};
 
 use crate::bench::Bench;
+use crate::profile::Profile;
 use crate::rows::ROWS;
+use crate::steal::Ticks;
 
 /// Measures the gateway beside other proxies, and prints a Markdown table.
 #[derive(Parser)]
@@ -35,6 +39,9 @@ pub struct Options {
     /// How long each measurement lasts
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
     seconds: u64,
+    /// Also show where each subject's time goes. This needs `perf`, and slows the subjects a little
+    #[arg(long)]
+    profile: bool,
     #[arg(long, hide = true)]
     weir: PathBuf,
     #[arg(long, hide = true)]
@@ -49,7 +56,7 @@ fn row_names() -> PossibleValuesParser {
 fn main() -> anyhow::Result<ExitCode> {
     let options = Options::parse();
     let bench = Bench::new(&options)?;
-    let mut exit = ExitCode::SUCCESS;
+    let (mut exit, mut profiles, at_start) = (ExitCode::SUCCESS, Vec::new(), Ticks::now()?);
     println!("{}\n\n{}", bench.conditions(), report::HEAD);
     for row in ROWS
         .iter()
@@ -62,6 +69,14 @@ fn main() -> anyhow::Result<ExitCode> {
                 exit = ExitCode::FAILURE;
             }
         }
+        for profile in bench.take_profiles() {
+            profiles.push(profile.table_line(row.name)?);
+        }
+    }
+    let stolen = Ticks::now()?.percent_stolen_since(&at_start);
+    println!("\nThe machine's host took {stolen:.0}% of the cores' time.");
+    if options.profile {
+        println!("\n{}\n{}", Profile::table_head(), profiles.join("\n"));
     }
     Ok(exit)
 }

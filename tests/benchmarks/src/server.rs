@@ -52,6 +52,9 @@ impl Server {
             }
             std::thread::sleep(Duration::from_millis(10));
         }
+        if cores != bench.load_core() {
+            bench.profile(name, server.child.id())?;
+        }
         Ok(server)
     }
 

@@ -23,6 +23,14 @@ const PREFETCH: u16 = 256;
 const WORKERS: u16 = 32;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
+/// The bare consumer has only a rate.
+#[derive(Default)]
+struct Sample {
+    rate: f64,
+    cpu: f64,
+    peak_memory: f64,
+}
+
 pub fn agent(bench: &Bench) -> Figures {
     let runtime = runtime()?;
     let broker = Broker::start_on(&Port::reserve());
@@ -36,13 +44,13 @@ pub fn agent(bench: &Bench) -> Figures {
         "extra_config": {"async/amqp": queue.settings(json!({"prefetch_count": PREFETCH}))},
     }]});
 
-    // Each gives its rate, and the gateway also its peak memory.
     let with_weir = |backlog| {
         runtime.block_on(fill(&queue, backlog))?;
         let weir = weir(bench, config.clone())?;
-        let rate = runtime.block_on(rate_of_emptying(&queue))?;
+        let (rate, cpu) = weir.cpu_during(|| runtime.block_on(rate_of_emptying(&queue)))?;
         ensure!(!weir.log()?.contains("requeued"), "messages failed:\n{}", weir.log()?);
-        Ok((rate, weir.peak_memory()?))
+        let cpu = cpu.as_secs_f64() * 1e6 / f64::from(backlog);
+        Ok(Sample { rate, cpu, peak_memory: weir.peak_memory()? })
     };
     let bare = |backlog| {
         runtime.block_on(fill(&queue, backlog))?;
@@ -50,19 +58,21 @@ pub fn agent(bench: &Bench) -> Figures {
             let consumer = scope.spawn(|| only_ack(bench, &broker, &queue.name, backlog));
             let rate = runtime.block_on(rate_of_emptying(&queue))?;
             consumer.join().ok().context("the bare consumer panicked")??;
-            Ok((rate, 0.0))
+            Ok(Sample { rate, ..Sample::default() })
         })
     };
-    let (_, small_peak) = with_weir(SMALL_BACKLOG)?;
-    let subjects: [&dyn Fn(u32) -> Result<(f64, f64)>; 2] = [&with_weir, &bare];
+    let small_peak = with_weir(SMALL_BACKLOG)?.peak_memory;
+    let subjects: [&dyn Fn(u32) -> Result<Sample>; 2] = [&with_weir, &bare];
     let [weir, bare] = bench.rounds(&subjects, |subject| subject(BACKLOG))?;
 
-    let rate = |samples: &[(f64, f64)]| median(samples.iter().map(|(rate, _)| *rate));
-    let peak = median(weir.iter().map(|(_, peak)| *peak));
+    let rate = |samples: &[Sample]| median(samples.iter().map(|sample| sample.rate));
+    let cpu = median(weir.iter().map(|sample| sample.cpu));
+    let peak = median(weir.iter().map(|sample| sample.peak_memory));
     Ok(vec![
         Figure::new("Agent, from a full queue to a backend: rate", rate(&weir), "messages/s")
             .beside("a bare consumer", rate(&bare))
             .target(Target::AtLeastTimes(0.6)),
+        Figure::new("Agent: CPU a message", cpu, "µs"),
         Figure::new("Agent, backlog of 100,000: peak memory", peak, "MB")
             .beside("backlog of 10,000", small_peak)
             .target(Target::AtMostTimes(1.2)),

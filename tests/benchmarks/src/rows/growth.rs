@@ -27,7 +27,7 @@ pub fn growth(bench: &Bench) -> Figures {
         let weir = weir(bench, config)?;
         let cpu = Load::verified(&weir, "/shaped", &[], &page.json)?
             .clients(clients)
-            .saturate(bench)?
+            .saturate(bench, bench.duration)?
             .cpu;
         Ok((cpu, weir))
     };

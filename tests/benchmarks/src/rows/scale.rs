@@ -23,8 +23,9 @@ pub fn workers(bench: &Bench) -> Figures {
     config["workers"] = 2.into();
     let two = weir(bench, config)?;
 
-    let samples =
-        bench.rounds(&[page.through(&two)?, page.through(&one)?], |load| load.saturate(bench))?;
+    let samples = bench.rounds(&[page.through(&two)?, page.through(&one)?], |load| {
+        load.saturate(bench, bench.duration)
+    })?;
 
     let [cpu_of_two, cpu_of_one] =
         samples.each_ref().map(|run| median(run.iter().map(|sample| sample.cpu)));

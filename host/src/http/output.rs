@@ -6,7 +6,7 @@ use http::{HeaderValue, StatusCode, header};
 use crate::config::OutputEncoding;
 use crate::encoding::{write_xml, write_yaml};
 use crate::json::{Json, Kind, Object};
-use crate::message::{Body, Fault, Request, Response, headers};
+use crate::message::{Fault, Request, Response, headers};
 use crate::pipeline::{COLLECTION, CONTENT};
 
 const XML: HeaderValue = HeaderValue::from_static("application/xml");
@@ -34,10 +34,7 @@ pub fn encode(
         return Ok(Response::empty(status));
     }
     Ok(match encoding {
-        OutputEncoding::Json | OutputEncoding::NoOp => Response {
-            body: Body::own_pieces(data.to_pieces()),
-            ..Response::json(status, Bytes::new())
-        },
+        OutputEncoding::Json | OutputEncoding::NoOp => Response::json(status, data.to_bytes()),
         OutputEncoding::JsonCollection => Response::json(
             status,
             data.get(COLLECTION).map_or(Bytes::from_static(b"[]"), Json::to_bytes),

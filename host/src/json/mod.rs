@@ -9,7 +9,6 @@ mod scan;
 mod special;
 mod text;
 mod value;
-mod writer;
 
 use std::borrow::Cow;
 
@@ -133,6 +132,41 @@ impl Json {
             Kind::Text => Some(text::unescape(&written[1..written.len() - 1])),
             Kind::Number | Kind::Bool => Some(written.into()),
             Kind::Null | Kind::Array | Kind::Object => None,
+        }
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        if let Self::Raw(Raw(bytes)) = self {
+            return bytes.clone();
+        }
+        let mut out = Vec::with_capacity(self.size());
+        self.write(&mut out);
+        out.into()
+    }
+
+    /// The length of the text, unless keys need escaping.
+    fn size(&self) -> usize {
+        match self {
+            Self::Raw(Raw(bytes)) => bytes.len(),
+            Self::Object(object) => object.size(),
+            Self::Array(items) => 2 + items.iter().map(|item| item.size() + 1).sum::<usize>(),
+        }
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Raw(Raw(bytes)) => out.extend_from_slice(bytes),
+            Self::Object(object) => object.write(out),
+            Self::Array(items) => {
+                out.push(b'[');
+                for (index, item) in items.iter().enumerate() {
+                    if index > 0 {
+                        out.push(b',');
+                    }
+                    item.write(out);
+                }
+                out.push(b']');
+            }
         }
     }
 }

@@ -102,6 +102,29 @@ impl Object {
         objects.for_each(|mut object| merged.0.append(&mut object.0));
         if merged.0.len() == unique { merged } else { Self::from(merged.0) }
     }
+
+    pub fn to_bytes(&self) -> Bytes {
+        let mut out = Vec::with_capacity(self.size());
+        self.write(&mut out);
+        out.into()
+    }
+
+    pub(super) fn size(&self) -> usize {
+        2 + self.iter().map(|(key, value)| key.0.len() + value.size() + 4).sum::<usize>()
+    }
+
+    pub(super) fn write(&self, out: &mut Vec<u8>) {
+        out.push(b'{');
+        for (index, (key, value)) in self.iter().enumerate() {
+            if index > 0 {
+                out.push(b',');
+            }
+            text::write_quoted(&key.0, out);
+            out.push(b':');
+            value.write(out);
+        }
+        out.push(b'}');
+    }
 }
 
 impl From<Vec<(Key, Json)>> for Object {

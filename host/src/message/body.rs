@@ -26,8 +26,6 @@ enum Rest {
     #[default]
     Nothing,
     Stream(Stream),
-    /// At least one, the next last.
-    Pieces(Vec<Bytes>),
     /// Remembered, so that a later reader cannot take what came before it for the whole.
     Failed(Box<Fault>),
 }
@@ -46,15 +44,7 @@ impl Body {
         Self { is_own: true, ..content.into() }
     }
 
-    /// Like [`own`](Self::own), for pieces that are joined only if something reads them.
-    pub fn own_pieces(mut pieces: Vec<Bytes>) -> Self {
-        pieces.reverse();
-        let read = pieces.pop().unwrap_or_default();
-        let rest = if pieces.is_empty() { Rest::Nothing } else { Rest::Pieces(pieces) };
-        Self { read, rest, is_own: true }
-    }
-
-    /// The bytes, if they are all here in one piece.
+    /// The bytes, if they are all here.
     pub fn as_whole(&self) -> Option<&Bytes> {
         matches!(self.rest, Rest::Nothing).then_some(&self.read)
     }
@@ -91,11 +81,6 @@ impl Body {
                     return Err(too_large());
                 }
             };
-        }
-        if let Rest::Pieces(pieces) = &mut self.rest {
-            pieces.push(std::mem::take(&mut self.read));
-            pieces.reverse();
-            (self.read, self.rest) = (pieces.concat().into(), Rest::Nothing);
         }
         match &self.rest {
             Rest::Failed(fault) => Err((**fault).clone()),
@@ -165,13 +150,6 @@ impl http_body::Body for Body {
         match &mut self.rest {
             Rest::Nothing => Poll::Ready(None),
             Rest::Stream(stream) => stream.as_mut().poll_frame(cx),
-            Rest::Pieces(pieces) => {
-                let next = pieces.pop();
-                if pieces.is_empty() {
-                    self.rest = Rest::Nothing;
-                }
-                Poll::Ready(next.map(|piece| Ok(Frame::data(piece))))
-            }
             Rest::Failed(fault) => Poll::Ready(Some(Err((**fault).clone()))),
         }
     }
@@ -184,7 +162,6 @@ impl http_body::Body for Body {
         let rest = match &self.rest {
             Rest::Nothing => Some(0),
             Rest::Stream(stream) => stream.size_hint().exact(),
-            Rest::Pieces(pieces) => Some(pieces.iter().map(|piece| piece.len() as u64).sum()),
             Rest::Failed(_) => None,
         };
         rest.and_then(|rest| rest.checked_add(self.read.len() as u64))
@@ -214,19 +191,6 @@ mod tests {
             "the backend sent a body larger than max_body_bytes (4 bytes)"
         );
         assert_eq!(body.collect().await.unwrap().to_bytes(), "abcdefghi");
-    }
-
-    #[tokio::test]
-    async fn pieces_stream_in_order_or_are_joined_whatever_the_limit() {
-        let body = || Body::own_pieces(vec!["ab".into(), "cd".into(), "ef".into()]);
-        assert_eq!(body().buffer(4, Side::Backend).await.unwrap(), "abcdef");
-
-        let mut streamed = body();
-        for (left, piece) in [(6, "ab"), (4, "cd"), (2, "ef")] {
-            assert_eq!(streamed.size_hint().exact(), Some(left));
-            assert_eq!(streamed.frame().await.unwrap().unwrap().into_data().unwrap(), piece);
-        }
-        assert!(streamed.is_end_stream());
     }
 
     #[tokio::test]

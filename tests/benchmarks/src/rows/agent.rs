@@ -13,6 +13,7 @@ use tokio::runtime::{Builder, Runtime};
 use weir_tests::{Broker, Port, Queue, eventually};
 
 use super::Figures;
+use crate::awake::Awake;
 use crate::bench::{Bench, median, output_of};
 use crate::report::{Figure, Target};
 use crate::subjects::{nginx_with, weir};
@@ -32,7 +33,7 @@ struct Sample {
 }
 
 pub fn agent(bench: &Bench) -> Figures {
-    let runtime = runtime()?;
+    let (runtime, _awake) = (runtime()?, Awake::keep(bench)?);
     let broker = Broker::start_on(&Port::reserve());
     let queue =
         runtime.block_on(async { Queue::undeclared(&broker.url()).await.declared(&[]).await });
@@ -47,9 +48,10 @@ pub fn agent(bench: &Bench) -> Figures {
     let with_weir = |backlog| {
         runtime.block_on(fill(&queue, backlog))?;
         let weir = weir(bench, config.clone())?;
+        let began = Instant::now();
         let (rate, cpu) = weir.cpu_during(|| runtime.block_on(rate_of_emptying(&queue)))?;
         ensure!(!weir.log()?.contains("requeued"), "messages failed:\n{}", weir.log()?);
-        let cpu = cpu.as_secs_f64() * 1e6 / f64::from(backlog);
+        let cpu = cpu.div_duration_f64(began.elapsed()) * 1e6 / rate;
         Ok(Sample { rate, cpu, peak_memory: weir.peak_memory()? })
     };
     let bare = |backlog| {

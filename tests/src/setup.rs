@@ -136,5 +136,5 @@ fn config_text(config: Value) -> String {
 
 /// One worker and several take different paths, so the tests are shared between them by name.
 fn workers_for_this_test() -> usize {
-    1 + std::thread::current().name().map_or(0, str::len) % 2
+    2 - std::thread::current().name().map_or(0, str::len) % 2
 }

@@ -157,6 +157,10 @@ impl Site {
         stamps: &mut Stamps<'a>,
     ) -> Result<Admitted<'a>, Fault> {
         let request = &mut arrival.request;
+        // First, since the perimeter judges the host.
+        if arrival.is_host_unclear {
+            return Err(Fault::bad_request("a request must have exactly one Host header"));
+        }
         if let Some(perimeter) = &self.perimeter
             && let Some(answer) = perimeter.admit(request, route, &self.routes, stamps)?
         {
@@ -164,9 +168,6 @@ impl Site {
         }
         if arrival.head_bytes > self.limits.max_header_bytes {
             return Err(head_too_large(self.limits.max_header_bytes));
-        }
-        if arrival.is_host_unclear {
-            return Err(Fault::bad_request("a request must have exactly one Host header"));
         }
         if url::has_dot_segment(request.path()) {
             return Err(Fault::bad_request(url::DOT_SEGMENT));

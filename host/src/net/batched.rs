@@ -17,7 +17,7 @@ use tokio::task::coop::unconstrained;
 /// Larger writes go straight out, since copying them costs more than waiting saves.
 const MAX_WAITING: usize = 4096;
 
-type Batch = Mutex<Vec<Weak<dyn Member>>>;
+type Batch = Mutex<Vec<Arc<dyn Member>>>;
 
 thread_local! {
     /// The task that will send it owns it.
@@ -38,6 +38,8 @@ struct Shared<S> {
     waiting: Vec<u8>,
     is_in_batch: bool,
     owner: Waker,
+    /// The kernel reports a reset once. If the batch heard of it, a read would see a clean end.
+    failure: Option<io::Error>,
 }
 
 trait Member: Send + Sync {
@@ -48,8 +50,13 @@ impl<S: AsyncWrite + Unpin + Send + 'static> Batched<S> {
     pub fn new(stream: S) -> Self {
         let is_alone = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
         let owner = Waker::noop().clone();
-        let shared =
-            Shared { stream: Some(stream), waiting: Vec::new(), is_in_batch: false, owner };
+        let shared = Shared {
+            stream: Some(stream),
+            waiting: Vec::new(),
+            is_in_batch: false,
+            owner,
+            failure: None,
+        };
         Self {
             shared: Arc::new(shared.into()),
             max_waiting: if is_alone { MAX_WAITING } else { 0 },
@@ -83,12 +90,12 @@ impl<S: AsyncWrite + Unpin + Send + 'static> Batched<S> {
                 batch
             })
         });
-        batch.lock().push(Arc::downgrade(&self.shared) as Weak<dyn Member>);
+        batch.lock().push(self.shared.clone());
     }
 }
 
 async fn send(batch: Arc<Batch>) {
-    batch.lock().iter().filter_map(Weak::upgrade).for_each(|member| member.send());
+    batch.lock().drain(..).for_each(|member| member.send());
 }
 
 impl<S: AsyncWrite + Unpin + Send> Member for Mutex<Shared<S>> {
@@ -96,8 +103,8 @@ impl<S: AsyncWrite + Unpin + Send> Member for Mutex<Shared<S>> {
         let mut shared = self.lock();
         shared.is_in_batch = false;
         let owner = shared.owner.clone();
-        // The owner's own flush meets the error again.
-        if let Poll::Ready(Err(_)) = shared.poll_drain(&mut Context::from_waker(&owner)) {
+        if let Poll::Ready(Err(error)) = shared.poll_drain(&mut Context::from_waker(&owner)) {
+            shared.failure = Some(error);
             owner.wake();
         }
     }
@@ -132,7 +139,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for Batched<S> {
         cx: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        self.shared.lock().stream()?.poll_read(cx, buffer)
+        let (mut shared, before) = (self.shared.lock(), buffer.filled().len());
+        ready!(shared.stream()?.poll_read(cx, buffer))?;
+        Poll::Ready(shared.failure.take_if(|_| buffer.filled().len() == before).map_or(Ok(()), Err))
     }
 }
 
@@ -185,6 +194,7 @@ mod tests {
     use futures_util::FutureExt;
     use proptest::prelude::*;
     use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+    use tokio::runtime::Builder;
     use tokio::time::timeout;
 
     use super::*;
@@ -219,34 +229,60 @@ mod tests {
         assert_eq!(keep_flushing(&mut near).await.kind(), io::ErrorKind::BrokenPipe);
     }
 
-    proptest! {
-            #![proptest_config(crate::seeded())]
+    #[tokio::test]
+    async fn after_a_failed_write_the_end_of_the_input_is_not_clean() {
+        let (near, mut far) = duplex(64);
+        far.write_all(b"part").await.unwrap();
+        drop(far);
+        let (mut near, mut read) = (Batched::new(near), Vec::new());
 
-            #[test]
-            fn every_byte_arrives_in_order_however_little_the_socket_takes(
-                room in 100..9000usize,
-                writes in prop::collection::vec((0..6000usize, any::<bool>()), 1..12),
-            ) {
-                let parts: Vec<_> = (0..).zip(&writes).map(|(n, (size, _))| vec![n; *size]).collect();
-                let expected = parts.concat();
-                let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-                let arrived = runtime.block_on(async {
-                    let (near, mut far) = duplex(room);
-                    tokio::spawn(async move {
-                        let mut near = Batched::new(near);
-                        for (part, (_, pauses)) in parts.iter().zip(writes) {
-                            near.write_all(part).await.unwrap();
-                            if pauses {
-                                tokio::task::yield_now().await;
-                            }
-                        }
-                        keep_flushing(&mut near).await
-                    });
-                    let mut arrived = vec![0; expected.len()];
-                    let reading = timeout(Duration::from_secs(1), far.read_exact(&mut arrived));
-    reading.await.expect("no wake-up is lost").map(|_| arrived).unwrap()
-                });
-                prop_assert!(arrived == expected);
+        near.write_all(b"lost").await.unwrap();
+        keep_flushing(&mut near).await;
+
+        assert!(near.read_to_end(&mut read).await.is_err());
+        assert_eq!(read, b"part");
+    }
+
+    #[tokio::test]
+    async fn what_was_flushed_leaves_even_if_the_stream_is_dropped() {
+        let (near, mut far) = duplex(64);
+        Batched::new(near).write_all(b"last").await.unwrap();
+
+        let mut read = Vec::new();
+        far.read_to_end(&mut read).await.unwrap();
+        assert_eq!(read, b"last");
+    }
+
+    /// Each write is its size, and whether the writer then lets other tasks run.
+    async fn arrives_whole(room: usize, writes: Vec<(usize, bool)>) -> bool {
+        let parts: Vec<_> = (0..).zip(&writes).map(|(byte, (size, _))| vec![byte; *size]).collect();
+        let ((near, mut far), expected) = (duplex(room), parts.concat());
+        tokio::spawn(async move {
+            let mut near = Batched::new(near);
+            for (part, (_, pauses)) in parts.iter().zip(writes) {
+                near.write_all(part).await.unwrap();
+                if pauses {
+                    tokio::task::yield_now().await;
+                }
             }
+            keep_flushing(&mut near).await
+        });
+        let mut arrived = vec![0; expected.len()];
+        let reading = timeout(Duration::from_secs(1), far.read_exact(&mut arrived));
+        reading.await.expect("no wake-up is lost").unwrap();
+        arrived == expected
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn every_byte_arrives_in_order_however_little_the_socket_takes(
+            room in 100..9000usize,
+            writes in prop::collection::vec((0..6000usize, any::<bool>()), 1..12),
+        ) {
+            let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
+            prop_assert!(runtime.unwrap().block_on(arrives_whole(room, writes)));
         }
+    }
 }

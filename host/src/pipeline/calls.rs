@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 use http::StatusCode;
 use http_body::Body as _;
 use tokio::sync::Semaphore;
@@ -94,9 +94,8 @@ impl Calls {
         request: &mut Request,
         deadline: Instant,
     ) -> Result<Response, Fault> {
-        self.check(request)?;
-        if self.needs_copies(request) {
-            out_of_line(|| self.make_copies(request, Selection::All, deadline)).await?;
+        if let Some(copying) = self.prepare(request, Selection::All, deadline)? {
+            copying.await?;
         }
         let body = request.body.share_or_take();
         self.backends[0].pass_through(request, body, deadline).await
@@ -113,9 +112,8 @@ impl Calls {
         if self.backends.len() > 1 {
             deadline -= request.timeout.mul_f64(1.0 - SHARED_BUDGET);
         }
-        self.check(request)?;
-        if self.needs_copies(request) {
-            out_of_line(|| self.make_copies(request, selection, deadline)).await?;
+        if let Some(copying) = self.prepare(request, selection, deadline)? {
+            copying.await?;
         }
         let results = match &self.backends[..] {
             [only] if selection.includes(only) => {
@@ -137,19 +135,22 @@ impl Calls {
     }
 
     /// Does what must come before any call: nothing is sent for a request that cannot be served.
-    fn check(&self, request: &mut Request) -> Result<(), Fault> {
+    /// Returns the part that has to wait, which few requests have.
+    fn prepare<'a>(
+        &'a self,
+        request: &'a mut Request,
+        selection: Selection<'a>,
+        deadline: Instant,
+    ) -> Result<Option<BoxFuture<'a, Result<(), Fault>>>, Fault> {
         for backend in &self.backends {
             backend.check_claims(request)?;
             if backend.has_plugins() {
                 request.context.share();
             }
         }
-        Ok(())
-    }
-
-    fn needs_copies(&self, request: &Request) -> bool {
-        !self.shadows.is_empty()
-            || (request.body.as_whole().is_none() && self.needs_whole_body(request))
+        let needs_copies = !self.shadows.is_empty()
+            || (request.body.as_whole().is_none() && self.needs_whole_body(request));
+        Ok(needs_copies.then(|| out_of_line(|| self.make_copies(request, selection, deadline))))
     }
 
     /// Reads a body that more than one call may need, and sends the shadow backends theirs.

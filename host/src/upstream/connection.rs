@@ -84,7 +84,7 @@ impl Http1 {
     }
 }
 
-/// Polls something that only this task can move on, and that therefore need not wake it.
+/// Polls with no waker. If that leaves something to wait for, the connection must be driven with one.
 ///
 /// tokio's budget is lifted, since it would defer a ready result to the waker that is not there.
 fn poll_now<T>(poll: impl FnOnce(&mut Context) -> T) -> T {

@@ -164,7 +164,11 @@ async fn end_http1(
         (parts.io.into_inner(), Bytes::copy_from_slice(&parts.read_buf))
     };
     if ended.is_ok() {
-        ended = supervise(link, |cx, _| stream.poll_drain(cx)).await.and(ended);
+        match supervise(link, |cx, _| stream.poll_drain(cx)).await {
+            Ok(Ok(())) => {}
+            Ok(Err(_client_is_gone)) => return,
+            Err(overdue) => ended = Err(overdue),
+        }
     }
     let stream = stream.into_inner().stream;
     let (head_bytes, take_over) = (link.activity.lock().head_bytes(), link.take_over.lock().take());

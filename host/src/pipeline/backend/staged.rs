@@ -5,6 +5,7 @@ use tokio::time::Instant;
 use super::Backend;
 use super::reply::ReadReply;
 use crate::message::{Body, Fault, Request, Response};
+use crate::out_of_line::out_of_line;
 use crate::pipeline::amqp;
 use crate::pipeline::forward::Forwarded;
 use crate::telemetry::Watch;
@@ -73,10 +74,10 @@ impl Staged<'_> {
         let (mut body, outgoing) = (self.outgoing.body.share_or_take(), &self.outgoing);
         match (amqp, transport) {
             (Some(amqp), _) => {
-                Box::pin(amqp.call(self.request, outgoing, body, &mut self.taken)).await
+                out_of_line(|| amqp.call(self.request, outgoing, body, &mut self.taken)).await
             }
             (_, Some(transport)) => {
-                Box::pin(transport.send(hosts, outgoing, body, *redirects, deadline)).await
+                out_of_line(|| transport.send(hosts, outgoing, body, *redirects, deadline)).await
             }
             (None, None) => hosts.send(outgoing, &mut body, *redirects, deadline).await,
         }

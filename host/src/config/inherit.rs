@@ -156,7 +156,9 @@ pub(super) fn complete_backend(
     if backend.host.is_empty() {
         backend.host.clone_from(&root.host);
     }
-    if backend.host.is_empty() {
+    // A host that was refused is left out, and has its own error.
+    let was_refused = |owner: &super::Location| problems.has_errors_in(&owner.key("host"));
+    if backend.host.is_empty() && !was_refused(&backend.at) && !was_refused(&root.at) {
         problems.error(&backend.at, "no `host`, here or at the root");
     }
     let is_amqp = backend.extra_config.is_amqp();

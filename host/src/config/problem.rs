@@ -97,6 +97,13 @@ impl Problems {
         self.found.iter().any(|problem| problem.is_error)
     }
 
+    /// At this key, or in the list that it holds.
+    pub(super) fn has_errors_in(&self, key: &Location) -> bool {
+        let errors = self.found.iter().filter(|problem| problem.is_error);
+        let mut below = errors.filter_map(|error| error.at.path.strip_prefix(key.path()));
+        below.any(|rest| rest.is_empty() || rest.starts_with('['))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.found.is_empty()
     }

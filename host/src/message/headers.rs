@@ -1,5 +1,7 @@
 //! Header names and rules that several modules share.
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -57,6 +59,18 @@ pub fn join_cookies(headers: &mut HeaderMap) {
     {
         headers.insert(header::COOKIE, joined);
     }
+}
+
+/// A value for `Authorization`, which HTTP/2 keeps out of its compression tables.
+pub fn authorization(scheme: &str, credentials: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::try_from(format!("{scheme} {credentials}")).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
+/// `pair` is `user:password`.
+pub fn basic_authorization(pair: impl AsRef<[u8]>) -> HeaderValue {
+    authorization("Basic", &BASE64_STANDARD.encode(pair)).expect("base64 is plain text")
 }
 
 /// The items of a comma-separated value.

@@ -24,3 +24,4 @@ pub use chain::{Chain, SocketOutcome};
 pub use files::Wasm;
 pub use hook::{Hook, PACKAGE};
 pub use runtime::Compiled;
+pub use scene::Scene;

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::{HeaderValue, Method, StatusCode, header};
 use parking_lot::Mutex;
@@ -13,7 +11,7 @@ use tokio::time::Instant;
 use url::{Url, form_urlencoded};
 
 use crate::config;
-use crate::message::{Fault, Request, Response, Side};
+use crate::message::{Fault, Request, Response, Side, headers};
 use crate::setup::Setup;
 use crate::upstream::{Client, origin_of};
 
@@ -155,8 +153,8 @@ impl ClientCredentials {
         } else {
             let escape =
                 |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-            let pair = STANDARD.encode(format!("{}:{}", escape(&self.id), escape(&self.secret)));
-            request.headers.extend(sensitive("Basic", &pair).map(|it| (header::AUTHORIZATION, it)));
+            let pair = format!("{}:{}", escape(&self.id), escape(&self.secret));
+            request.headers.insert(header::AUTHORIZATION, headers::basic_authorization(pair));
         }
         let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
         request.body = Bytes::from(body).into();
@@ -182,7 +180,7 @@ impl Token {
         let life = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         let life = life.filter(|life| !life.is_zero()).unwrap_or(LONGEST_LIFE).min(LONGEST_LIFE);
         let renew_at = asked_at + life - RENEW_EARLY.min(life / 2);
-        Some(Self { header: sensitive("Bearer", token)?, renew_at })
+        Some(Self { header: headers::authorization("Bearer", token)?, renew_at })
     }
 }
 
@@ -203,12 +201,6 @@ fn fields(settings: &config::ClientCredentials) -> Vec<(String, String)> {
 fn parse(body: &[u8]) -> Value {
     serde_json::from_slice(body)
         .unwrap_or_else(|_| form_urlencoded::parse(body).into_owned().collect())
-}
-
-fn sensitive(scheme: &str, credentials: &str) -> Option<HeaderValue> {
-    let mut value = HeaderValue::try_from(format!("{scheme} {credentials}")).ok()?;
-    value.set_sensitive(true);
-    Some(value)
 }
 
 #[cfg(test)]

@@ -6,8 +6,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use http_body::Body as _;
@@ -67,18 +65,10 @@ impl Host {
             return Err("a host cannot have a query or a fragment".into());
         }
         let origin = Origin { addresses, ..Origin::new(&host.authority, host.scheme == "https")? };
-        let basic = |credentials: &String| {
-            let mut value = HeaderValue::try_from(format!(
-                "Basic {}",
-                STANDARD.encode(decode_bytes(credentials))
-            ))
-            .ok()?;
-            value.set_sensitive(true);
-            Some(value)
-        };
+        let basic = |pair: &String| headers::basic_authorization(decode_bytes(pair));
         Ok(Self {
             prefix: encode_literal(host.path.trim_end_matches('/')).into_owned(),
-            authorization: host.credentials.as_ref().and_then(basic),
+            authorization: host.credentials.as_ref().map(basic),
             ..Self::new(client, origin, host.scheme == "h2c")
         })
     }

@@ -82,3 +82,17 @@ async fn a_secret_in_a_backend_url_stays_out_of_logs_and_errors() {
     weir.logs(&["/e", "502"]).await;
     assert_lacks(&(weir.log() + &response.text()), &["hunter2"]);
 }
+
+#[tokio::test]
+async fn a_host_that_names_an_unset_variable_has_only_that_error() {
+    let hosts = json!({"host": ["${UNSET}"]});
+    let at_the_root = one_endpoint(json!({}), hosts.clone());
+    let on_a_backend = one_endpoint(json!({"backend": [hosts]}), json!({"host": null}));
+
+    for config in [at_the_root, on_a_backend] {
+        let errors = Setup::new(config).check(&[]).await.stderr;
+
+        assert_contains(&errors, &["UNSET is not set"]);
+        assert_lacks(&errors, &["no `host`"]);
+    }
+}

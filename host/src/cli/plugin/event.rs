@@ -13,7 +13,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use crate::json::{Json, Object};
 use crate::message::{Client, Credentials, Delivery, Envelope, Peer, Request, Response};
-use crate::plugin::Hook;
+use crate::plugin::{Hook, Scene};
 
 type Pair = (String, String);
 
@@ -85,21 +85,8 @@ pub struct EventArgs {
     backend: Vec<String>,
 }
 
-/// All that a hook may be shown. Each uses its own part.
-pub struct Event {
-    /// Its `context` serves every hook.
-    pub request: Request,
-    pub response: Response,
-    pub peer: Peer,
-    pub credentials: Credentials,
-    pub envelope: Envelope,
-    pub close_code: u16,
-    pub delivery: Delivery,
-    pub backends: Arc<[String]>,
-}
-
 impl EventArgs {
-    pub fn for_hook(self, hook: Hook) -> anyhow::Result<Event> {
+    pub fn for_hook(self, hook: Hook) -> anyhow::Result<Scene> {
         let body = self.body.unwrap_or_default();
         let url = self.path.as_ref().map(|target| target.path().to_owned());
         let target = self.path.unwrap_or(PathAndQuery::from_static("/"));
@@ -137,7 +124,7 @@ impl EventArgs {
         }
 
         let (username, secret) = self.user.unzip();
-        Ok(Event {
+        Ok(Scene {
             peer: Peer {
                 uuid: SOCKET_ID.into(),
                 url: request.path().into(),
@@ -154,9 +141,10 @@ impl EventArgs {
                 properties: self.property,
                 attempt: self.attempt,
             },
-            backends: self.backend.into(),
+            backend_names: Some(self.backend.into()),
             request,
             response,
+            ..Scene::default()
         })
     }
 }

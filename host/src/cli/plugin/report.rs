@@ -4,14 +4,13 @@ use std::fmt::Display;
 
 use http::HeaderMap;
 
-use super::event::Event;
 use crate::message::{Body, Disposition, Response, SocketAction};
-use crate::plugin::SocketOutcome;
+use crate::plugin::{Scene, SocketOutcome};
 use crate::telemetry::log::OneLine;
 
 /// All that a hook could change, a line for each value.
-pub fn facts(event: &Event) -> Vec<String> {
-    let Event { request, response, peer, envelope, delivery, .. } = event;
+pub fn facts(event: &Scene) -> Vec<String> {
+    let Scene { request, response, peer, envelope, delivery, .. } = event;
     let mut lines = vec![
         format!("method {}", request.method),
         format!("path {}", request.target),

@@ -6,13 +6,13 @@ use anyhow::bail;
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::event::{self, Event, EventArgs};
+use super::event::{self, EventArgs};
 use super::report;
 use crate::cli::output;
 use crate::config::{Host, Located, Location, Plugin};
 use crate::json::Json;
 use crate::message::Fault;
-use crate::plugin::{Chain, Hook, SocketOutcome, load_alone};
+use crate::plugin::{Chain, Hook, Scene, SocketOutcome, load_alone};
 
 #[derive(Args)]
 pub struct TryArgs {
@@ -62,7 +62,7 @@ pub fn run(args: TryArgs) -> anyhow::Result<()> {
 
     let before = report::facts(&event);
     let verdict = runtime.block_on(call(&chain, hook, &mut event)).inspect_err(|_| {
-        if hook == Hook::Delivery && event.backends.is_empty() {
+        if hook == Hook::Delivery && event.backend_names.as_deref().is_none_or(<[_]>::is_empty) {
             eprintln!("note: the agent was given no backends; `--backend NAME` adds one");
         }
     })?;
@@ -85,8 +85,8 @@ fn choose_hook(args: &TryArgs) -> anyhow::Result<Hook> {
 }
 
 /// Says what becomes of the event.
-async fn call(chain: &Chain, hook: Hook, event: &mut Event) -> Result<String, Fault> {
-    let Event { request, response, peer, credentials, envelope, delivery, .. } = event;
+async fn call(chain: &Chain, hook: Hook, event: &mut Scene) -> Result<String, Fault> {
+    let Scene { request, response, peer, credentials, envelope, delivery, .. } = event;
     let context = &mut request.context;
     Ok(match hook {
         Hook::Response => {
@@ -114,7 +114,8 @@ async fn call(chain: &Chain, hook: Hook, event: &mut Event) -> Result<String, Fa
             report::socket_outcome(&outcome, "the socket is gone")
         }
         Hook::Delivery => {
-            report::disposition(chain.on_delivery(delivery, context, &event.backends).await?)
+            let backends = event.backend_names.clone().unwrap_or_default();
+            report::disposition(chain.on_delivery(delivery, context, &backends).await?)
         }
         _ => match chain.on_request(request).await? {
             Some(response) => report::answer(&response),

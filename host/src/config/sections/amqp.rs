@@ -116,6 +116,15 @@ section! {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct AmqpName(pub String);
 
+impl AmqpName {
+    /// KrakenD puts a parameter's first letter in upper case, so files have it either way.
+    pub fn names_parameter(&self, name: &str) -> bool {
+        let first = self.0.get(..1).zip(name.get(..1));
+        self.0 == name
+            || first.is_some_and(|(a, b)| a.eq_ignore_ascii_case(b) && self.0[1..] == name[1..])
+    }
+}
+
 impl Setting for AmqpName {
     fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
         let fits = |text: &str| text.len() <= usize::from(u8::MAX) && !text.contains('\0');

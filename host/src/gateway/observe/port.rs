@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Board, status};
 use crate::config::ListenAddress;
 use crate::http::{liveness, readiness};
-use crate::message::{Body, Response};
+use crate::message::{Body, Response, headers};
 use crate::net;
 use crate::setup::{Service, Setup};
 
@@ -182,5 +182,5 @@ impl Service for Port {
 }
 
 fn text(status: StatusCode, body: &'static str) -> Response {
-    Response::new(status, HeaderValue::from_static("text/plain; charset=utf-8"), body)
+    Response::new(status, headers::TEXT, body)
 }

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use http::{HeaderValue, header};
+use http::header;
 use url::Url;
 
 use super::crypto::any_base64;
 use super::key_set::KeySet;
 use crate::config::{self, Config, Located, Secret};
-use crate::message::{Request, Response, Side, url::decode};
+use crate::message::{Request, Response, Side, headers, url::decode};
 use crate::net::tls::Trust;
 use crate::setup::Setup;
 use crate::shared::Shared;
@@ -79,8 +78,7 @@ impl Download {
         let mut request = Request::default();
         if let Some(password) = self.url.password() {
             let pair = format!("{}:{}", decode(self.url.username()), decode(password));
-            let value = HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(pair)));
-            request.headers.extend(value.map(|value| (header::AUTHORIZATION, value)));
+            request.headers.insert(header::AUTHORIZATION, headers::basic_authorization(pair));
         }
         request
     }

@@ -113,15 +113,6 @@ impl Producer {
     }
 }
 
-impl AmqpName {
-    /// KrakenD puts a parameter's first letter in upper case, so files have it either way.
-    pub fn names_parameter(&self, name: &str) -> bool {
-        let first = self.0.get(..1).zip(name.get(..1));
-        self.0 == name
-            || first.is_some_and(|(a, b)| a.eq_ignore_ascii_case(b) && self.0[1..] == name[1..])
-    }
-}
-
 type Key = Option<Located<AmqpName>>;
 
 fn parameter(request: &Request, key: &Key, what: &str) -> Result<Option<ShortString>, Fault> {

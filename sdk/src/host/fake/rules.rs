@@ -74,7 +74,7 @@ pub(super) fn query(query: &str) -> Result {
 
 pub(super) fn close(code: u16, reason: &str) -> Result {
     require(
-        matches!(code, 1000..=1003 | 1007..=1013 | 3000..=4999),
+        matches!(code, 1000..=1003 | 1007..=1014 | 3000..=4999),
         "that close code cannot be sent",
     )?;
     require(reason.len() <= 123, "a close reason is at most 123 bytes")

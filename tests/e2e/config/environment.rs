@@ -86,8 +86,8 @@ async fn a_secret_in_a_backend_url_stays_out_of_logs_and_errors() {
 #[tokio::test]
 async fn a_host_that_names_an_unset_variable_has_only_that_error() {
     let hosts = json!({"host": ["${UNSET}"]});
-    let at_the_root = one_endpoint(json!({}), hosts.clone());
-    let on_a_backend = one_endpoint(json!({"backend": [hosts]}), json!({"host": null}));
+    let at_the_root = merged(one_endpoint(json!({}), json!({"host": null})), hosts.clone());
+    let on_a_backend = one_endpoint(json!({}), hosts);
 
     for config in [at_the_root, on_a_backend] {
         let errors = Setup::new(config).check(&[]).await.stderr;

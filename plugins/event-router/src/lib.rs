@@ -25,8 +25,14 @@ struct Route {
     routing_key: Option<String>,
     /// A dotted path into the JSON body. Without `equals`, any value but `null` matches.
     field: Option<String>,
+    #[serde(default, deserialize_with = "present")]
     equals: Option<Value>,
     backends: Vec<String>,
+}
+
+/// Tells `"equals": null` from no `equals`.
+fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Value>, D::Error> {
+    Value::deserialize(value).map(Some)
 }
 
 #[derive(Default, Deserialize)]

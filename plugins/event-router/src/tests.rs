@@ -42,6 +42,22 @@ fn otherwise_decides_the_rest() -> Result {
 }
 
 #[test]
+fn equals_null_matches_a_null_or_missing_field() -> Result {
+    let route = json!({"field": "paid", "equals": null, "backends": ["mail"]});
+    let plugin: EventRouter = configure(json!({"routes": [route], "otherwise": "ack"}))?;
+    for (body, verdict) in [
+        (r#"{"paid": null}"#, to(&["mail"])),
+        ("{}", to(&["mail"])),
+        (r#"{"paid": 1}"#, Verdict::Ack),
+    ] {
+        let mut delivery = FakeDelivery::new("key", body).with_backends(&["mail"]);
+        plugin.on_delivery(&mut delivery)?;
+        assert_eq!(delivery.verdict(), verdict, "{body}");
+    }
+    Ok(())
+}
+
+#[test]
 fn an_unknown_backend_fails_the_delivery() {
     assert!(
         decide(json!({"backends": ["post"]}), "x", "")

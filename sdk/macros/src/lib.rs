@@ -62,8 +62,12 @@ fn expand(arguments: TokenStream, item: TokenStream) -> syn::Result<TokenStream>
         let ImplItem::Fn(function) = item else { continue };
         let method = find(&function.sig.ident)?;
         check(method, &function.sig)?;
-        forwards.push(forward(method, &function.sig)?);
-        exports.extend(method.export.map(|export| format_ident!("{export}")));
+        // Where `cfg` removes the author's method, the forwarding one would call itself.
+        let conditions = function.attrs.iter().filter(|attribute| attribute.path().is_ident("cfg"));
+        let (conditions, forward) = (quote!(#(#conditions)*), forward(method, &function.sig)?);
+        forwards.push(quote!(#conditions #forward));
+        let export = method.export.map(|export| format_ident!("{export}"));
+        exports.extend(export.map(|export| quote!(#conditions #export)));
     }
     if exports.is_empty() {
         return Err(Error::new_spanned(
@@ -156,6 +160,17 @@ mod tests {
             quote!(impl Mine { fn on_delivery(&self, delivery: &mut Delivery) -> Result {} });
         let glue = expand(quote!(), block).unwrap().to_string();
         assert!(glue.contains("(Mine : configure delivery)"), "{glue}");
+    }
+
+    #[test]
+    fn a_hook_is_exported_under_its_own_conditions() {
+        let block = quote!(impl Mine {
+            #[cfg(debug_assertions)]
+            #[inline]
+            fn on_delivery(&self, delivery: &mut Delivery) -> Result {}
+        });
+        let glue = expand(quote!(), block).unwrap().to_string();
+        assert!(glue.contains("(Mine : configure # [cfg (debug_assertions)] delivery)"), "{glue}");
     }
 
     #[test]

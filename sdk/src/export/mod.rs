@@ -41,9 +41,14 @@ pub trait Plugin: serde::de::DeserializeOwned + 'static {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __export {
-    ($plugin:ty: $($hook:ident)*) => {
+    ($plugin:ty: $($(#[$condition:meta])* $hook:ident)*) => {
         type __WeirExports = $crate::__private::wasm::Exports<$plugin>;
-        $($crate::__private::wasm::$hook::export!(__WeirExports with_types_in $crate::__private::wasm::$hook);)*
+        $(
+            $(#[$condition])*
+            $crate::__private::wasm::$hook::export!(
+                __WeirExports with_types_in $crate::__private::wasm::$hook
+            );
+        )*
     };
 }
 
@@ -52,7 +57,7 @@ macro_rules! __export {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __export {
-    ($plugin:ty: $($hook:ident)*) => {
+    ($plugin:ty: $($hooks:tt)*) => {
         let _ = <$plugin as $crate::__private::Plugin>::validate;
     };
 }

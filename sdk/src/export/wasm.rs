@@ -8,6 +8,7 @@ use super::Plugin;
 use crate::host::{Resource, amqp, http, websocket};
 use crate::{Credentials, Delivery, Envelope, Request, Response, Result, Socket};
 
+#[derive(Debug)]
 pub struct Exports<P>(PhantomData<P>);
 
 type Outcome = Result<(), String>;
@@ -34,34 +35,60 @@ fn report_panic(panic: &std::panic::PanicHookInfo<'_>) {
 }
 
 macro_rules! bind {
-    ($module:ident, $macro_ident:ident, $macro_name:tt, $world:tt $(, $interface:tt: $bindings:ident)*) => {
+    ($module:ident, $world:tt $(, $interface:tt: $bindings:ident)*) => {
         pub mod $module {
             wit_bindgen::generate!({
                 path: "wit",
                 inline: $world,
                 pub_export_macro: true,
-                export_macro_name: $macro_name,
                 with: { $($interface: crate::host::$bindings,)* },
             });
-            pub use $macro_ident as export;
         }
     };
 }
 
+bind!(configure, "package weir:sdk; world configure { export weir:plugin/configure@0.1.0; }");
 bind!(
-    configure,
-    __export_configure,
-    "__export_configure",
-    "package weir:sdk; world configure { export weir:plugin/configure@0.1.0; }"
+    request,
+    "package weir:sdk; world request { export weir:plugin/request-hook@0.1.0; }",
+    "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http
 );
-bind!(request, __export_request, "__export_request", "package weir:sdk; world request-hook { export weir:plugin/request-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http);
-bind!(response, __export_response, "__export_response", "package weir:sdk; world response-hook { export weir:plugin/response-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http);
-bind!(socket_open, __export_socket_open, "__export_socket_open", "package weir:sdk; world socket-open-hook { export weir:plugin/socket-open-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http, "weir:plugin/websocket@0.1.0": websocket);
-bind!(session_open, __export_session_open, "__export_session_open", "package weir:sdk; world session-open-hook { export weir:plugin/session-open-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket);
-bind!(client_message, __export_client_message, "__export_client_message", "package weir:sdk; world client-message-hook { export weir:plugin/client-message-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket);
-bind!(backend_message, __export_backend_message, "__export_backend_message", "package weir:sdk; world backend-message-hook { export weir:plugin/backend-message-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket);
-bind!(socket_close, __export_socket_close, "__export_socket_close", "package weir:sdk; world socket-close-hook { export weir:plugin/socket-close-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket);
-bind!(delivery, __export_delivery, "__export_delivery", "package weir:sdk; world delivery-hook { export weir:plugin/delivery-hook@0.1.0; }", "weir:plugin/types@0.1.0": types, "weir:plugin/amqp@0.1.0": amqp);
+bind!(
+    response,
+    "package weir:sdk; world response { export weir:plugin/response-hook@0.1.0; }",
+    "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http
+);
+bind!(
+    socket_open,
+    "package weir:sdk; world socket-open { export weir:plugin/socket-open-hook@0.1.0; }",
+    "weir:plugin/types@0.1.0": types, "weir:plugin/http@0.1.0": http,
+    "weir:plugin/websocket@0.1.0": websocket
+);
+bind!(
+    session_open,
+    "package weir:sdk; world session-open { export weir:plugin/session-open-hook@0.1.0; }",
+    "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket
+);
+bind!(
+    client_message,
+    "package weir:sdk; world client-message { export weir:plugin/client-message-hook@0.1.0; }",
+    "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket
+);
+bind!(
+    backend_message,
+    "package weir:sdk; world backend-message { export weir:plugin/backend-message-hook@0.1.0; }",
+    "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket
+);
+bind!(
+    socket_close,
+    "package weir:sdk; world socket-close { export weir:plugin/socket-close-hook@0.1.0; }",
+    "weir:plugin/types@0.1.0": types, "weir:plugin/websocket@0.1.0": websocket
+);
+bind!(
+    delivery,
+    "package weir:sdk; world delivery { export weir:plugin/delivery-hook@0.1.0; }",
+    "weir:plugin/types@0.1.0": types, "weir:plugin/amqp@0.1.0": amqp
+);
 
 impl<P: Plugin> configure::exports::weir::plugin::configure::Guest for Exports<P> {
     fn configure(settings: String) -> Outcome {

@@ -1,5 +1,5 @@
 //! Values that live for one request, socket or delivery. Every plugin on it sees them, and what
-//! is set during a handshake stays with the socket.
+//! is set during a handshake stays with the socket. A backend's WebSocket message has its own.
 //!
 //! ```
 //! use weir_sdk::context;
@@ -29,7 +29,7 @@ pub fn get_json<T: DeserializeOwned>(key: &str) -> Result<Option<T>> {
     get(key).map(|json| parse_json(&json)).transpose()
 }
 
-/// Sets a key. Fails when the context is full.
+/// Sets a key. Fails past 64 entries, or 64 KiB of keys and values in all.
 pub fn set(key: &str, value: impl AsRef<[u8]>) -> Result {
     host::context::set(key, Some(value.as_ref())).map_err(Error::from_host)
 }

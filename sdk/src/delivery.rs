@@ -3,7 +3,8 @@ use crate::{Error, Result, host, message::payload_methods};
 /// A message that an agent received. Edits change what the backends get, not what is queued.
 ///
 /// It goes to every backend unless a hook calls [`route_to`](Self::route_to), [`ack`](Self::ack),
-/// [`requeue`](Self::requeue) or [`reject`](Self::reject). The last such call counts.
+/// [`requeue`](Self::requeue) or [`reject`](Self::reject). A hook's last such call counts. Later
+/// plugins may change a route, and do not see a message that was settled in another way.
 ///
 /// ```
 /// # use weir_sdk::{Delivery, Result, testing::*};
@@ -34,7 +35,7 @@ impl Delivery {
         self.raw.routing_key()
     }
 
-    /// Replaces the routing key.
+    /// Replaces the routing key with up to 255 bytes that hold no control character.
     pub fn set_routing_key(&mut self, key: &str) -> Result {
         self.raw.set_routing_key(key).map_err(Error::from_host)
     }
@@ -69,7 +70,7 @@ impl Delivery {
         self.raw.properties()
     }
 
-    /// Sets an AMQP property.
+    /// Sets an AMQP property. Fails on a name that AMQP does not have.
     pub fn set_property(&mut self, name: &str, value: &str) -> Result {
         self.raw.set_property(name, Some(value)).map_err(Error::from_host)
     }
@@ -84,12 +85,13 @@ impl Delivery {
         self.raw.attempt()
     }
 
-    /// The `name`s of the agent's backends.
+    /// The `name`s of the agent's backends, without its shadows.
     pub fn backends(&self) -> Vec<String> {
         self.raw.backends()
     }
 
-    /// Sends it to these backends only, in the order of the config. Fails on an unknown name.
+    /// Sends it to these backends only, in the order of the config. Fails on an unknown name, and
+    /// on none.
     pub fn route_to(&mut self, backends: impl IntoIterator<Item = impl AsRef<str>>) -> Result {
         let backends: Vec<_> = backends.into_iter().map(|name| name.as_ref().to_owned()).collect();
         self.raw.route_to(&backends).map_err(Error::from_host)

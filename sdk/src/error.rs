@@ -33,7 +33,7 @@ pub struct Error {
 pub enum ErrorKind {
     /// An argument or a JSON document is malformed, or the value is read-only here.
     Invalid,
-    /// The plugin's config does not allow it.
+    /// The plugin's config does not allow it, or it is not available in `validate`.
     Denied,
     /// A size, count or time limit was reached.
     Limit,

@@ -31,8 +31,23 @@
 //!
 //! [`plugin`] lists the hooks. Any hook may use [`log`], [`metrics`], [`store`], [`context`] and
 //! [`outbound`]. [`testing`] has the fake host.
+//!
+//! The API uses the types of [`http`] 1, `serde` 1 and [`serde_json`] 1, and of no other crate.
 
-#![warn(missing_docs)]
+#![warn(missing_docs, missing_debug_implementations)]
+
+/// Shows only a type's name, since what it holds may be secret.
+macro_rules! opaque_debug {
+    ($($name:ident),*) => {$(
+        impl std::fmt::Debug for $name {
+            fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                formatter.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+opaque_debug!(Request, Response, Socket, Credentials, Envelope, Delivery);
 
 /// Lets a fake stand in for what it wraps.
 #[cfg(not(target_arch = "wasm32"))]
@@ -90,13 +105,15 @@ pub use websocket::{Credentials, Envelope, Filter, Socket};
 /// |---|---|
 /// | `validate()` | after the settings are read; an error stops the gateway's start |
 /// | `on_request(&mut Request)` | before the backends are called, and on WebSocket handshakes |
-/// | `on_response(&Request, &mut Response)` | on every reply, partial and error replies too |
+/// | `on_response(&Request, &mut Response)` | on every reply but a handshake's; on a backend, on what it answers |
 /// | `on_socket_open(&mut Socket, &mut Request)` | before a handshake is answered |
 /// | `on_session_open(&mut Socket, &mut Credentials)` | on a client's `create-session` |
 /// | `on_client_message(&mut Socket, &mut Envelope)` | on each message from a client |
 /// | `on_backend_message(&mut Envelope)` | once on each message from the backend |
 /// | `on_socket_close(&mut Socket, u16)` | after a client has gone, with its close code |
 /// | `on_delivery(&mut Delivery)` | on each message that an agent receives |
+///
+/// [`store`], [`context`] and [`outbound`] are not available in `validate`.
 ///
 /// The gateway runs many instances and replaces them at will, so fields changed through
 /// `&mut self` are only a cache. Keep what must last in the [`store`].

@@ -65,6 +65,13 @@ fn describe(error: &serde_json::Error) -> Error {
     {
         message.replace_range(start..=end, "string");
     }
+    // A key or a PIN may be written as a number.
+    if message.starts_with("invalid type: ")
+        && let (Some(start), Some(end)) = (message.find(" `"), message.find("`, expected"))
+        && start < end
+    {
+        message.replace_range(start..=end, "");
+    }
     Error::invalid(message)
 }
 
@@ -104,7 +111,8 @@ macro_rules! http_message_methods {
             self.raw.body().map_err(Error::from_host)
         }
 
-        /// Replaces the body. The gateway repairs `Content-Length` and `Content-Encoding`.
+        /// Replaces the body with one that is not compressed. When the hook returns, the gateway
+        /// repairs `Content-Length` and removes `Content-Encoding`.
         pub fn set_body(&mut self, body: impl AsRef<[u8]>) -> Result {
             self.raw.set_body(body.as_ref()).map_err(Error::from_host)
         }

@@ -33,6 +33,8 @@ pub struct Call {
     timeout: Option<Duration>,
 }
 
+opaque_debug!(Call);
+
 impl Call {
     /// A call to an absolute URL.
     pub fn new(method: Method, url: impl Into<String>) -> Self {
@@ -69,18 +71,22 @@ impl Call {
         Self { body: body.into(), ..self }
     }
 
-    /// Sets a JSON body and its `Content-Type`.
+    /// Sets a JSON body, and its `Content-Type` unless the call has one.
     pub fn json(self, value: &impl Serialize) -> Result<Self> {
-        Ok(self.header("content-type", "application/json").body(serde_json::to_vec(value)?))
+        let call = self.body(serde_json::to_vec(value)?);
+        let has_type = call.headers.iter().any(|it| it.0.eq_ignore_ascii_case("content-type"));
+        Ok(if has_type { call } else { call.header("content-type", "application/json") })
     }
 
-    /// Gives up after this long. The plugin's own time limit applies too.
+    /// Gives up after this long, with [`Limit`](crate::ErrorKind::Limit). The plugin's own time
+    /// limit applies too, and ends the whole hook.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self }
     }
 
     /// Waits for the whole reply. Fails with [`Denied`](crate::ErrorKind::Denied) for an origin
-    /// that is not in `allow_hosts`.
+    /// that is not in `allow_hosts`, and with [`Unavailable`](crate::ErrorKind::Unavailable) if the
+    /// exchange fails or the reply is over the gateway's body limit.
     pub fn send(self) -> Result<Reply> {
         let call =
             host::outbound::Call::new(self.method.as_str(), &self.url, &self.headers, &self.body);
@@ -120,7 +126,7 @@ impl Reply {
         self.headers.get(name.as_ref()).map(|value| to_text(value.as_bytes().to_vec()))
     }
 
-    /// All headers.
+    /// All headers but `Content-Length` and `Content-Encoding`.
     pub fn headers(&self) -> &HeaderMap {
         &self.headers
     }

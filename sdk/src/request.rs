@@ -34,7 +34,7 @@ impl Request {
         self.raw.method().parse().expect("the gateway holds only valid methods")
     }
 
-    /// Replaces the method.
+    /// Replaces the method with any but `CONNECT`.
     pub fn set_method(&mut self, method: Method) -> Result {
         self.raw.set_method(method.as_str()).map_err(Error::from_host)
     }
@@ -131,7 +131,8 @@ impl Request {
     }
 
     /// Answers now: later request hooks and the backends are not called.
-    /// On a handshake, this refuses the socket. Headers that the gateway writes are left out.
+    /// On a handshake, this refuses the socket. Headers that the gateway writes are left out, and
+    /// the status is from 200 to 599.
     pub fn respond(&mut self, response: http::Response<impl AsRef<[u8]>>) -> Result {
         let headers = to_fields(response.headers());
         self.raw

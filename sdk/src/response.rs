@@ -2,7 +2,8 @@ use http::StatusCode;
 
 use crate::{Error, Result, host, message::http_message_methods};
 
-/// A reply on its way to the client.
+/// A reply on its way to the client. On a backend, it is that backend's reply, before it is
+/// decoded and shaped.
 ///
 /// ```
 /// # use weir_sdk::{Request, Response, Result, json, serde_json::Value, testing::*};

@@ -4,6 +4,7 @@ use crate::message::{Pairs, lookup, payload_methods};
 use crate::{Error, Result, host};
 
 /// One client's WebSocket connection. What a hook sends takes effect when it returns `Ok`.
+/// In `on_socket_close` the client has gone, so only what is published goes anywhere.
 ///
 /// ```
 /// # use weir_sdk::{Envelope, Filter, Result, Socket, testing::*};
@@ -62,7 +63,8 @@ impl Socket {
         self.send(serde_json::to_vec(value)?)
     }
 
-    /// Sends a message to the endpoint's clients that match `filter`, this one included.
+    /// Sends a message to the endpoint's clients that match `filter`, this one included. It does
+    /// not reach the clients of other replicas.
     pub fn publish(&mut self, filter: &Filter, body: impl AsRef<[u8]>) -> Result {
         self.raw
             .publish(filter.url.as_deref(), &filter.session, body.as_ref())
@@ -74,7 +76,8 @@ impl Socket {
         self.publish(filter, serde_json::to_vec(value)?)
     }
 
-    /// Closes the connection, with a reason of up to 123 bytes. The message in hand is not forwarded.
+    /// Closes the connection. The message in hand is not forwarded. The code is in 1000–1003,
+    /// 1007–1014 or 3000–4999, and the reason has up to 123 bytes.
     pub fn close(&mut self, code: u16, reason: &str) -> Result {
         self.raw.close(code, reason).map_err(Error::from_host)
     }
@@ -114,6 +117,9 @@ impl Filter {
 }
 
 /// What a client sent with `create-session`. The session opens unless a hook refuses it.
+///
+/// The gateway puts the username in the socket's `Username` attribute, and takes a hook's consent
+/// as proof of it. A hook that does not check the credentials must remove that attribute.
 pub struct Credentials {
     pub(crate) raw: host::Lent<host::websocket::Credentials>,
 }
@@ -178,8 +184,9 @@ impl Envelope {
 
     /// Chooses the recipients of a backend's message. Fails on a client's.
     pub fn set_filter(&mut self, filter: &Filter) -> Result {
-        self.raw.set_url(filter.url.as_deref()).map_err(Error::from_host)?;
-        self.raw.set_session(&filter.session).map_err(Error::from_host)
+        // The session first: only it can be over a limit, and a failure must change nothing.
+        self.raw.set_session(&filter.session).map_err(Error::from_host)?;
+        self.raw.set_url(filter.url.as_deref()).map_err(Error::from_host)
     }
 
     /// The message goes no further, and later plugins do not see it.

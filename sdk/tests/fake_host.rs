@@ -34,9 +34,68 @@ impl Limited {
     }
 }
 
+/// Notes how the host's services fail while it is configured.
+#[derive(Deserialize)]
+struct Eager {
+    #[serde(skip)]
+    failures: Vec<Option<ErrorKind>>,
+}
+
+#[weir_sdk::plugin]
+impl Eager {
+    fn validate(&mut self) -> Result {
+        self.failures = use_each_service();
+        Ok(())
+    }
+
+    fn on_request(&self, _: &mut Request) -> Result {
+        Ok(())
+    }
+}
+
+fn use_each_service() -> Vec<Option<ErrorKind>> {
+    let call = Call::get("http://127.0.0.1:91");
+    vec![kind(store::get("k")), kind(context::set("k", "v")), kind(call.send())]
+}
+
+#[derive(Deserialize)]
+struct Unvalidated;
+
+#[weir_sdk::plugin]
+impl Unvalidated {
+    #[cfg(not(test))]
+    fn validate(&self) -> Result {
+        Err(Error::new("compiled out"))
+    }
+
+    fn on_request(&self, request: &mut Request) -> Result {
+        request.set_path("/seen")
+    }
+}
+
+fn kind<T>(result: Result<T>) -> Option<ErrorKind> {
+    result.err().map(|error| error.kind())
+}
+
 #[track_caller]
 fn assert_invalid<T>(result: Result<T>) {
-    assert_eq!(result.err().map(|error| error.kind()), Some(ErrorKind::Invalid));
+    assert_eq!(kind(result), Some(ErrorKind::Invalid));
+}
+
+#[test]
+fn a_method_that_is_compiled_out_is_not_called() -> Result {
+    let mut request = FakeRequest::get("/");
+    configure::<Unvalidated>("{}")?.on_request(&mut request)?;
+    assert_eq!(request.path(), "/seen");
+    Ok(())
+}
+
+#[test]
+fn services_are_denied_only_while_a_plugin_is_configured() -> Result {
+    FakeHost::new().mock("http://127.0.0.1:91", |_| http::Response::new(""));
+    assert_eq!(configure::<Eager>("{}")?.failures, [Some(ErrorKind::Denied); 3]);
+    assert_eq!(use_each_service(), [None; 3]);
+    Ok(())
 }
 
 #[test]
@@ -46,6 +105,10 @@ fn a_settings_error_names_the_field_and_hides_its_text() {
             json!({"limits": [{"most": 1}, {"most": "a\", expected s3cret"}]})
         ),
         "limits[1].most: invalid type: string, expected u8"
+    );
+    assert_eq!(
+        settings_error::<Limited>(json!({"limits": 4711})),
+        "limits: invalid type: integer, expected a sequence"
     );
     assert_eq!(settings_error::<Limited>("{}"), "missing field `limits`");
     assert_eq!(settings_error::<Limited>(json!({"limits": [{"most": 0}]})), "most is 0");
@@ -96,6 +159,50 @@ fn malformed_socket_edits_are_refused() -> Result {
     assert!(
         socket.matches(&envelope.filter()) && !FakeSocket::new("/ws").matches(&envelope.filter())
     );
+    Ok(())
+}
+
+#[test]
+fn an_oversized_pair_is_refused_and_changes_nothing() {
+    let (mut socket, mut delivery) = (FakeSocket::new("/ws"), FakeDelivery::new("key", ""));
+    let mut envelope = FakeEnvelope::from_backend(&Filter::everyone(), "");
+    for (length, outcome) in [(4096, Some(ErrorKind::Limit)), (4095, None)] {
+        let value = "x".repeat(length);
+        let filter = Filter::everyone().with_url("/ws").with_session("a", &value);
+        let outcomes = [
+            socket.set_attribute("a", &value),
+            socket.publish(&filter, ""),
+            envelope.set_filter(&filter),
+            delivery.set_header("a", &value),
+        ];
+        assert_eq!(outcomes.map(kind), [outcome; 4]);
+        assert_eq!(envelope.filter(), outcome.map_or(filter, |_| Filter::everyone()));
+    }
+}
+
+#[test]
+fn a_socket_has_256_attributes_beside_its_uuid_and_they_keep_their_places() -> Result {
+    let mut socket = FakeSocket::new("/ws");
+    (0..256).try_for_each(|number| socket.set_attribute(&number.to_string(), ""))?;
+    assert_eq!(kind(socket.set_attribute("more", "")), Some(ErrorKind::Limit));
+
+    socket.set_attribute("0", "new")?;
+    assert_eq!(socket.attributes()[1], ("0".into(), "new".into()));
+    Ok(())
+}
+
+#[test]
+fn a_json_call_has_one_content_type() -> Result {
+    let host = FakeHost::new();
+    host.mock("http://127.0.0.1:91", |_| http::Response::new(""));
+    let call = Call::post("http://127.0.0.1:91");
+
+    call.clone().json(&1)?.send()?;
+    call.header("Content-Type", "application/ld+json").json(&1)?.send()?;
+
+    let calls = host.calls();
+    let types: Vec<_> = calls.iter().flat_map(|call| call.headers().values()).collect();
+    assert_eq!(types, ["application/json", "application/ld+json"]);
     Ok(())
 }
 

@@ -19,6 +19,7 @@ pub enum Verdict {
 }
 
 /// A [`Delivery`] for tests.
+#[derive(Debug)]
 pub struct FakeDelivery(Delivery);
 deref!(FakeDelivery => 0: Delivery);
 

@@ -5,6 +5,7 @@ use crate::host::{Mock, STATE, State, types::Error};
 use crate::message::{Pairs, to_pairs};
 
 /// The clock, store, context, log, metrics and outbound HTTP that hooks on this thread use.
+#[derive(Debug)]
 pub struct FakeHost(PhantomData<Rc<()>>);
 
 impl Default for FakeHost {

@@ -40,6 +40,7 @@ macro_rules! message_methods {
 }
 
 /// A [`Request`] or handshake for tests.
+#[derive(Debug)]
 pub struct FakeRequest(Request);
 deref!(FakeRequest => 0: Request);
 
@@ -122,6 +123,7 @@ impl FakeRequest {
 }
 
 /// A [`Response`] for tests.
+#[derive(Debug)]
 pub struct FakeResponse(Response);
 deref!(FakeResponse => 0: Response);
 

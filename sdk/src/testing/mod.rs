@@ -4,8 +4,12 @@
 //! dereferences to the type that hooks take, and shows what the hook decided. [`FakeHost`] has the
 //! clock, store, log, metrics and outbound mocks.
 //!
-//! Malformed edits are refused as the gateway refuses them. The limits on CPU, memory, time and the
-//! size of the store are not applied, and a failed hook's edits are not undone.
+//! Malformed and oversized edits are refused as a gateway with the default limits refuses them.
+//! Unlike the gateway, the fakes do not:
+//!
+//! - limit CPU, memory, time, the whole store's size, metrics, or what one call sends and logs;
+//! - undo a failed hook's edits;
+//! - inflate a compressed body.
 //!
 //! ```
 //! use std::time::Duration;
@@ -50,9 +54,10 @@ pub use self::http::{FakeRequest, FakeResponse};
 pub use self::websocket::{FakeCredentials, FakeEnvelope, FakeSocket};
 use crate::{Result, export::Plugin};
 
-/// Reads and validates settings as the gateway does. They are a [`json!`](crate::json) value or JSON text.
+/// Reads and validates settings as the gateway does. They are a [`json!`](crate::json) value or
+/// JSON text.
 pub fn configure<P: Plugin>(settings: impl Display) -> Result<P> {
-    crate::settings::configure(&settings.to_string())
+    crate::host::configuring(|| crate::settings::configure(&settings.to_string()))
 }
 
 /// The message with which the plugin refuses these settings.

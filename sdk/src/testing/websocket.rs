@@ -4,6 +4,7 @@ use crate::host::{put, websocket as raw};
 use crate::{Credentials, Envelope, Filter, Socket};
 
 /// A [`Socket`] for tests.
+#[derive(Debug)]
 pub struct FakeSocket(Socket);
 deref!(FakeSocket => 0: Socket);
 
@@ -48,6 +49,7 @@ impl FakeSocket {
 }
 
 /// [`Credentials`] for tests.
+#[derive(Debug)]
 pub struct FakeCredentials(Credentials);
 deref!(FakeCredentials => 0: Credentials);
 
@@ -84,11 +86,12 @@ impl FakeCredentials {
 }
 
 /// An [`Envelope`] for tests.
+#[derive(Debug)]
 pub struct FakeEnvelope(Envelope);
 deref!(FakeEnvelope => 0: Envelope);
 
 impl FakeEnvelope {
-    /// A message from this client.
+    /// A message from this client, with the attributes that it has now.
     pub fn from_client(socket: &Socket, body: impl Into<Vec<u8>>) -> Self {
         let mut envelope = Self::from_backend(
             &Filter { url: Some(socket.url()), session: socket.attributes() },
@@ -106,7 +109,8 @@ impl FakeEnvelope {
         })
     }
 
-    /// Whether a hook discarded it.
+    /// Whether a hook discarded it. The gateway also drops it if the socket is
+    /// [`closed`](FakeSocket::closed).
     pub fn was_discarded(&self) -> bool {
         self.0.raw.discarded
     }

@@ -1,7 +1,8 @@
 //! The SDK's fake host and the gateway accept and refuse the same edits.
 
 use weir_sdk::outbound::Call;
-use weir_sdk::testing::{FakeHost, FakeRequest};
+use weir_sdk::testing::{FakeHost, FakeRequest, FakeResponse};
+use weir_sdk::{context, store};
 use weir_tests::*;
 
 use super::{config, declare, probed, probing};
@@ -36,9 +37,21 @@ fn on_the_fake(step: &Value) -> Value {
         "remove-header" => request.remove_header(text(1)),
         "set-path" => request.set_path(text(1)),
         "set-query" => request.set_query(text(1)),
+        "set-param" => request.set_param(text(1), text(2)),
+        "set" => store::set(text(1), text(2), None),
+        "context-set" => context::set(text(1), text(2)),
         _ => request.set_method(text(1).parse().unwrap()),
     };
     result.map_or_else(|error| json!({"error": format!("{:?}", error.kind())}), |()| Value::Null)
+}
+
+async fn assert_alike(steps: &[Value]) {
+    let backend = Backend::replying(Reply::ok());
+    let real = probed(&probing(&backend, json!({"request": steps})).await.get("/e").await);
+
+    for (index, step) in steps.iter().enumerate() {
+        assert_eq!(on_the_fake(step), real[index], "{:.80}", step.to_string());
+    }
 }
 
 #[tokio::test]
@@ -57,13 +70,41 @@ async fn on_edits() {
     {
         steps.extend(["set-path", "set-query"].map(|how| json!([how, target])));
     }
-    let backend = Backend::replying(Reply::ok());
 
-    let real = probed(&probing(&backend, json!({"request": steps})).await.get("/e").await);
+    assert_alike(&steps).await;
+}
 
-    for (index, step) in steps.iter().enumerate() {
-        assert_eq!(on_the_fake(step), real[index], "{:.80}", step.to_string());
+#[tokio::test]
+async fn on_limits() {
+    // The probe needs room for its report, which replaces this entry.
+    let entry = "probe.results";
+    let mut steps = Vec::new();
+    for excess in [0, 1] {
+        let text = |length: usize| "x".repeat(length + excess);
+        steps.extend([
+            json!(["set-param", "a", text(4095)]),
+            json!(["set", text(1024), ""]),
+            json!(["set", "a", text(1 << 20)]),
+            json!(["context-set", entry, text((64 << 10) - entry.len())]),
+        ]);
     }
+    steps.push(json!(["context-set", entry, ""]));
+    steps.extend((0..64).map(|number| json!(["context-set", number.to_string(), ""])));
+
+    assert_alike(&steps).await;
+}
+
+#[tokio::test]
+async fn on_the_encoding_of_a_new_body() {
+    let steps = json!([["set-body", "new"], ["set-header", "content-encoding", "gzip"]]);
+    let backend = Backend::replying(Reply::ok());
+    let real = probing(&backend, json!({"response": steps})).await.get("/e").await.expect(200);
+
+    let mut fake = FakeResponse::new(200);
+    fake.set_body("new").unwrap();
+    fake.set_header("content-encoding", "gzip").unwrap();
+
+    assert_eq!(fake.header("content-encoding").as_deref(), real.header("content-encoding"));
 }
 
 #[tokio::test]

@@ -171,8 +171,7 @@ async fn a_failed_call_is_the_plugins_to_handle() {
     )
     .await;
 
-    assert_eq!(results[0]["error"], "Unavailable");
-    assert!(results[1]["error"].is_string());
+    assert_eq!(results, json!([{"error": "Unavailable"}, {"error": "Limit"}]));
 }
 
 #[tokio::test]

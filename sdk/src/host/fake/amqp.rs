@@ -2,14 +2,17 @@ use super::{Result, put, rules};
 use crate::message::{Pairs, lookup};
 use crate::testing::Verdict;
 
-const TEXT_PROPERTIES: [&str; 9] = [
+const PROPERTIES: [&str; 12] = [
     "app-id",
     "content-encoding",
     "content-type",
     "correlation-id",
+    "delivery-mode",
     "expiration",
     "message-id",
+    "priority",
     "reply-to",
+    "timestamp",
     "type",
     "user-id",
 ];
@@ -64,8 +67,7 @@ impl Delivery {
     }
 
     pub(crate) fn set_body(&mut self, body: &[u8]) -> Result {
-        self.body = body.to_vec();
-        Ok(())
+        rules::written_body(body).map(|body| self.body = body)
     }
 
     pub(crate) fn set_routing_key(&mut self, key: &str) -> Result {
@@ -73,7 +75,8 @@ impl Delivery {
     }
 
     pub(crate) fn set_header(&mut self, name: &str, value: &str) -> Result {
-        rules::short_string(name).map(|()| put(&mut self.headers, name, Some(value)))
+        rules::short_string(name)?;
+        rules::pair(name, value, &self.headers).map(|()| put(&mut self.headers, name, Some(value)))
     }
 
     pub(crate) fn remove_header(&mut self, name: &str) -> Result {
@@ -82,9 +85,7 @@ impl Delivery {
     }
 
     pub(crate) fn set_property(&mut self, name: &str, value: Option<&str>) -> Result {
-        let known = TEXT_PROPERTIES.contains(&name)
-            || matches!(name, "delivery-mode" | "priority" | "timestamp");
-        rules::require(known, &format!("{name:?} is not an AMQP property"))?;
+        rules::require(PROPERTIES.contains(&name), &format!("{name:?} is not an AMQP property"))?;
         rules::short_string(value.unwrap_or_default())
             .map(|()| put(&mut self.properties, name, value))
     }

@@ -1,11 +1,7 @@
 use std::cell::Cell;
 
-use super::{Result, put, rules, types::Error};
+use super::{Result, put, rules};
 use crate::message::{Fields, Pairs, lookup};
-
-// The gateway's defaults.
-const MAX_READ_MIB: usize = 16;
-const MAX_WRITTEN_MIB: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Message {
@@ -30,13 +26,19 @@ impl Message {
     pub(crate) fn set_header(&mut self, name: &str, value: &[u8]) -> Result {
         let field = rules::header(name, value, &self.headers)?;
         self.remove_header(name)?;
-        self.headers.push(field);
+        self.add(field);
         Ok(())
     }
 
     pub(crate) fn append_header(&mut self, name: &str, value: &[u8]) -> Result {
-        self.headers.push(rules::header(name, value, &self.headers)?);
-        Ok(())
+        rules::header(name, value, &self.headers).map(|field| self.add(field))
+    }
+
+    /// The gateway takes `Content-Encoding` from a new body, even if the hook set it afterwards.
+    fn add(&mut self, field: (String, Vec<u8>)) {
+        if !(self.is_written && field.0 == "content-encoding") {
+            self.headers.push(field);
+        }
     }
 
     pub(crate) fn remove_header(&mut self, name: &str) -> Result {
@@ -47,22 +49,15 @@ impl Message {
 
     pub(crate) fn body(&self) -> Result<Vec<u8>> {
         self.buffered.set(true);
-        within(if self.is_written { MAX_WRITTEN_MIB } else { MAX_READ_MIB }, &self.body)
+        let fits = self.is_written || self.body.len() <= rules::MAX_READ_BODY;
+        rules::limit(fits, "the body is over max_body_bytes").map(|()| self.body.clone())
     }
 
     pub(crate) fn set_body(&mut self, body: &[u8]) -> Result {
-        self.body = within(MAX_WRITTEN_MIB, body)?;
+        self.body = rules::written_body(body)?;
         self.is_written = true;
         self.headers.retain(|(name, _)| name != "content-length" && name != "content-encoding");
         Ok(())
-    }
-}
-
-fn within(mib: usize, body: &[u8]) -> Result<Vec<u8>> {
-    if body.len() > mib << 20 {
-        Err(Error::Limit(format!("the body is over {mib} MiB")))
-    } else {
-        Ok(body.to_vec())
     }
 }
 
@@ -135,13 +130,12 @@ impl Request {
     }
 
     pub(crate) fn set_param(&mut self, name: &str, value: &str) -> Result {
-        put(&mut self.params, name, Some(value));
-        Ok(())
+        rules::pair(name, value, &self.params).map(|()| put(&mut self.params, name, Some(value)))
     }
 
     pub(crate) fn respond(&mut self, status: u16, headers: &Fields, body: &[u8]) -> Result {
         rules::status(status)?;
-        self.answer = Some((status, rules::headers(headers)?, within(MAX_WRITTEN_MIB, body)?));
+        self.answer = Some((status, rules::headers(headers)?, rules::written_body(body)?));
         Ok(())
     }
 }

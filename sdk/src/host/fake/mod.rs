@@ -4,7 +4,9 @@ mod rules;
 mod services;
 pub(crate) mod websocket;
 
-pub(crate) use services::{Mock, STATE, State, context, log, metrics, now, outbound, store};
+pub(crate) use services::{
+    Mock, STATE, State, configuring, context, log, metrics, now, outbound, store,
+};
 
 use crate::message::Pairs;
 
@@ -23,8 +25,11 @@ pub(crate) mod types {
 
 type Result<T = ()> = std::result::Result<T, types::Error>;
 
-/// Sets or removes one pair.
+/// Sets one pair, which keeps its place, or removes it.
 pub(crate) fn put(pairs: &mut Pairs, name: &str, value: Option<&str>) {
-    pairs.retain(|(key, _)| key != name);
-    pairs.extend(value.map(|value| (name.to_owned(), value.to_owned())));
+    match (pairs.iter_mut().find(|(key, _)| key == name), value) {
+        (Some((_, old)), Some(value)) => value.clone_into(old),
+        (None, Some(value)) => pairs.push((name.to_owned(), value.to_owned())),
+        (_, None) => pairs.retain(|(key, _)| key != name),
+    }
 }

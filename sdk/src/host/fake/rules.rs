@@ -1,15 +1,42 @@
 //! The edits that the gateway refuses.
 
 use super::{Result, types::Error};
-use crate::message::Fields;
+use crate::message::{Fields, Pairs};
 use crate::settings::{OWNED_BY_THE_GATEWAY, SettableHeader};
 
 const MAX_HEADERS: usize = 256;
-/// The gateway's default.
+const MAX_PAIRS: usize = 256;
+const MAX_PAIR_BYTES: usize = 4096;
+
+// The gateway's defaults.
 const MAX_HEADER_BYTES: usize = 64 << 10;
+pub(super) const MAX_READ_BODY: usize = 16 << 20;
+const MAX_WRITTEN_BODY: usize = 4 * MAX_READ_BODY;
 
 pub(super) fn require(holds: bool, rule: &str) -> Result {
     if holds { Ok(()) } else { Err(Error::Invalid(rule.to_owned())) }
+}
+
+pub(super) fn limit(holds: bool, rule: &str) -> Result {
+    if holds { Ok(()) } else { Err(Error::Limit(rule.to_owned())) }
+}
+
+pub(super) fn written_body(body: &[u8]) -> Result<Vec<u8>> {
+    limit(body.len() <= MAX_WRITTEN_BODY, "the body is over 4 times max_body_bytes")?;
+    Ok(body.to_vec())
+}
+
+/// A parameter, attribute or AMQP header to set among `pairs`.
+pub(super) fn pair(name: &str, value: &str, pairs: &[(String, String)]) -> Result {
+    let others = pairs.iter().filter(|(key, _)| key != name).count();
+    limit(
+        others < MAX_PAIRS && name.len() + value.len() <= MAX_PAIR_BYTES,
+        "too many entries, or one that is too large",
+    )
+}
+
+pub(super) fn filter(session: &Pairs) -> Result {
+    session.iter().try_for_each(|(name, value)| pair(name, value, session))
 }
 
 pub(super) fn header_name(name: &str) -> Result<String> {
@@ -20,9 +47,10 @@ pub(super) fn header_name(name: &str) -> Result<String> {
 /// A header to write to a message that has `others` already.
 pub(super) fn header(name: &str, value: &[u8], others: &Fields) -> Result<(String, Vec<u8>)> {
     let name = SettableHeader::new(name).map_err(|error| Error::Invalid(error.to_string()))?;
-    if others.len() >= MAX_HEADERS || name.len() + value.len() > MAX_HEADER_BYTES {
-        return Err(Error::Limit("too many headers, or one that is too large".into()));
-    }
+    limit(
+        others.len() < MAX_HEADERS && name.len() + value.len() <= MAX_HEADER_BYTES,
+        "too many headers, or one that is too large",
+    )?;
     let valid = http::HeaderValue::from_bytes(value).is_ok();
     require(valid, "a header's value cannot hold a line break or control character")?;
     Ok((name.to_string(), value.to_vec()))
@@ -74,7 +102,7 @@ pub(super) fn query(query: &str) -> Result {
 
 pub(super) fn close(code: u16, reason: &str) -> Result {
     require(
-        matches!(code, 1000..=1003 | 1007..=1013 | 3000..=4999),
+        matches!(code, 1000..=1003 | 1007..=1014 | 3000..=4999),
         "that close code cannot be sent",
     )?;
     require(reason.len() <= 123, "a close reason is at most 123 bytes")

@@ -5,6 +5,7 @@ use crate::message::{Pairs, lookup};
 #[derive(Default)]
 pub(crate) struct Socket {
     pub(crate) url: String,
+    /// `uuid` comes first.
     pub(crate) attributes: Pairs,
     pub(crate) sent: Vec<Vec<u8>>,
     pub(crate) published: Vec<(Filter, Vec<u8>)>,
@@ -37,21 +38,22 @@ impl Socket {
     }
 
     fn change_attribute(&mut self, name: &str, value: Option<&str>) -> Result {
-        rules::require(name != "uuid", "uuid cannot be changed")
-            .map(|()| put(&mut self.attributes, name, value))
+        rules::require(name != "uuid", "uuid cannot be changed")?;
+        if let Some(value) = value {
+            rules::pair(name, value, &self.attributes[1..])?;
+        }
+        put(&mut self.attributes, name, value);
+        Ok(())
     }
 
     pub(crate) fn send(&mut self, body: &[u8]) -> Result {
-        self.sent.push(body.to_vec());
-        Ok(())
+        rules::written_body(body).map(|body| self.sent.push(body))
     }
 
     pub(crate) fn publish(&mut self, url: Option<&str>, session: &Pairs, body: &[u8]) -> Result {
-        self.published.push((
-            Filter { url: url.map(str::to_owned), session: session.clone() },
-            body.to_vec(),
-        ));
-        Ok(())
+        rules::filter(session)?;
+        let filter = Filter { url: url.map(str::to_owned), session: session.clone() };
+        rules::written_body(body).map(|body| self.published.push((filter, body)))
     }
 
     pub(crate) fn close(&mut self, code: u16, reason: &str) -> Result {
@@ -113,8 +115,7 @@ impl Envelope {
     }
 
     pub(crate) fn set_body(&mut self, body: &[u8]) -> Result {
-        self.body = body.to_vec();
-        Ok(())
+        rules::written_body(body).map(|body| self.body = body)
     }
 
     pub(crate) fn set_url(&mut self, url: Option<&str>) -> Result {
@@ -122,6 +123,7 @@ impl Envelope {
     }
 
     pub(crate) fn set_session(&mut self, session: &Pairs) -> Result {
+        rules::filter(session)?;
         self.addressable().map(|()| self.session = session.clone())
     }
 

@@ -36,3 +36,8 @@ fn every_released_declaration_is_still_there() {
 
     assert_eq!(changed, [""; 0]);
 }
+
+#[test]
+fn the_package_stays_on_its_released_track() {
+    assert_contains(include_str!("../../../wit/world.wit"), &["\npackage weir:plugin@0.1."]);
+}

@@ -5,9 +5,12 @@ use weir_tests::*;
 use super::{attach, config, declare};
 use crate::proxy::{chain, pass_through, route};
 
-/// The first JSON example under a heading of the plugin guide.
+/// The first JSON example under a heading of the manual's pages on plugins.
 fn example(heading: &str) -> Value {
-    let guide = include_str!("../../../docs/plugins.md");
+    let guide = concat!(
+        include_str!("../../../docs/plugins.md"),
+        include_str!("../../../docs/first-party-plugins.md")
+    );
     let (_, section) = guide.split_once(&format!("# {heading}\n")).expect(heading);
     let (_, block) = section.split_once("```json").expect(heading);
     let block = block.trim_start_matches('c');

@@ -154,7 +154,7 @@ impl Misbehave {
             }
             Deed::SplitHeader => victim.set_header("x-split", "a\r\nx-injected: b"),
             Deed::OpenFile => {
-                // Tests run in their package's folder, where this file exists.
+                // The test puts this file in the gateway's folder.
                 std::fs::File::open("Cargo.toml")?;
                 victim.set_header("x-opened", "true")
             }

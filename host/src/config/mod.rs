@@ -1,10 +1,9 @@
 //! Turns a file into typed, validated settings. Only this module knows how files spell things.
 
-mod agents;
+mod complete;
 mod environment;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod inherit;
 mod node;
 mod problem;
 pub(crate) mod read;
@@ -67,8 +66,7 @@ fn parse(
         reader.ignore_namespaces(ignored);
     }
     let mut config = Config::read(&root, &mut reader)?;
-    inherit::complete(&mut config, problems);
-    agents::complete(&mut config, problems);
+    complete::complete(&mut config, problems);
     Some(config)
 }
 

@@ -1,12 +1,13 @@
-//! Completes agents and AMQP backends, and checks their keys against each other.
+//! Agents.
 
 use http::Method;
 
-use super::Problems;
-use super::inherit::{complete_backend, inherit};
-use super::sections::*;
+use super::backend::{self, NO_CLIENT};
+use super::inherit;
+use crate::config::Problems;
+use crate::config::sections::*;
 
-pub fn complete(config: &mut Config, problems: &mut Problems) {
+pub fn complete_all(config: &mut Config, problems: &mut Problems) {
     let mut agents = std::mem::take(&mut config.async_agent);
     for index in 0..agents.len() {
         let (earlier, rest) = agents.split_at_mut(index);
@@ -20,12 +21,12 @@ pub fn complete(config: &mut Config, problems: &mut Problems) {
             problems.warn(&agent.at, message);
             agent.name = name;
         }
-        complete_agent(agent, config, problems);
+        complete(agent, config, problems);
     }
     config.async_agent = agents;
 }
 
-fn complete_agent(agent: &mut Agent, root: &Config, problems: &mut Problems) {
+fn complete(agent: &mut Agent, root: &Config, problems: &mut Problems) {
     let Agent { connection, consumer, .. } = agent;
     connection.health_interval = connection.health_interval.max(SHORTEST_HEALTH_INTERVAL);
     consumer.workers = consumer.workers.max(1);
@@ -53,11 +54,9 @@ fn complete_agent(agent: &mut Agent, root: &Config, problems: &mut Problems) {
         if let Some(consumer) = &backend.extra_config.amqp_consumer {
             problems.error(&consumer.at, NO_CLIENT);
         }
-        complete_backend(backend, &method, consumer.timeout, root, problems);
+        backend::complete(backend, &method, consumer.timeout, root, problems);
     }
 }
-
-const NO_CLIENT: &str = "no client would get the messages that this backend takes";
 
 fn check_queue(amqp: &AgentAmqp, consumer: &AgentConsumer, problems: &mut Problems) {
     if (1..consumer.workers).contains(&amqp.prefetch_count.into()) {
@@ -73,30 +72,5 @@ fn check_queue(amqp: &AgentAmqp, consumer: &AgentConsumer, problems: &mut Proble
     }
     if amqp.exchange.0.is_empty() && !consumer.topic.0.is_empty() {
         problems.warn(&consumer.at, "`topic` has no effect without an `exchange`");
-    }
-}
-
-/// For a backend whose host is a broker.
-pub fn check_amqp_backend(backend: &Backend, problems: &mut Problems) {
-    let extra = &backend.extra_config;
-    if let Some(unused) = backend.host.get(1) {
-        problems.warn(&unused.at, "an AMQP backend uses only its first host");
-    }
-    let for_http = [
-        ("qos/http-cache", extra.cache.is_some()),
-        ("auth/client-credentials", extra.client_credentials.is_some()),
-        ("sd", backend.sd != Discovery::Static),
-    ];
-    for (key, _) in for_http.into_iter().filter(|(_, is_set)| *is_set) {
-        problems.error(&backend.at, format!("`{key}` is for HTTP backends, not for a broker"));
-    }
-    match (&extra.amqp_producer, &extra.amqp_consumer) {
-        (Some(_), Some(consumer)) => {
-            problems.error(&consumer.at, "a backend cannot be both a producer and a consumer")
-        }
-        (None, Some(consumer)) if extra.proxy.shadow => problems.error(&consumer.at, NO_CLIENT),
-        (Some(producer), None) if *producer.immediate => problems
-            .warn(&producer.immediate.at, "RabbitMQ refuses every message that has this flag"),
-        _ => {}
     }
 }

@@ -1,0 +1,103 @@
+//! The backends of endpoints and agents.
+
+use std::time::Duration;
+
+use http::Method;
+
+use super::{add_leading_slash, inherit};
+use crate::config::Problems;
+use crate::config::sections::*;
+
+pub const NOTHING_FILTERED: &str = "`no-op` does not read the reply, so every field would pass";
+pub const NO_CLIENT: &str = "no client would get the messages that this backend takes";
+
+pub fn complete(
+    backend: &mut Backend,
+    method: &Method,
+    timeout: Duration,
+    root: &Config,
+    problems: &mut Problems,
+) {
+    add_leading_slash(&mut backend.url_pattern.value);
+    backend.method.get_or_insert_with(|| method.clone());
+    inherit(&mut backend.extra_config.proxy.shadow_timeout, timeout);
+    for text in [
+        &mut backend.target,
+        &mut backend.group,
+        &mut backend.extra_config.http.return_error_details,
+    ] {
+        text.take_if(|text| text.is_empty());
+    }
+
+    if backend.host.is_empty() {
+        backend.host.clone_from(&root.host);
+    }
+    if backend.host.is_empty() {
+        problems.error(&backend.at, "no `host`, here or at the root");
+    }
+    let is_amqp = backend.extra_config.is_amqp();
+    if is_amqp {
+        check_amqp(backend, problems);
+    }
+    for host in backend.host.iter_mut().filter(|_| !is_amqp) {
+        if host.scheme.is_empty() {
+            host.scheme.clone_from(&backend.sd_scheme);
+        }
+        if !backend.disable_host_sanitize && !host.is_plain() {
+            let message = "a host with a path, credentials or another scheme than http(s) needs `disable_host_sanitize`";
+            problems.error(&host.at, message);
+        }
+    }
+    check_shaping(backend, problems);
+}
+
+fn check_shaping(backend: &Backend, problems: &mut Problems) {
+    if *backend.encoding != Encoding::NoOp {
+        if !backend.allow.is_empty() && !backend.deny.is_empty() {
+            problems.warn(&backend.deny.at, "has no effect beside `allow`");
+        }
+        return;
+    }
+    for filter in [&backend.allow, &backend.deny].into_iter().filter(|filter| !filter.is_empty()) {
+        problems.error(&filter.at, NOTHING_FILTERED);
+    }
+    if let Some(step) = backend.extra_config.proxy.flatmap_filter.first() {
+        problems.error(&step.at, NOTHING_FILTERED);
+    }
+    let http = &backend.extra_config.http;
+    let unread = [
+        ("target", backend.target.is_some()),
+        ("mapping", !backend.mapping.0.is_empty()),
+        ("group", backend.group.is_some()),
+        ("is_collection", backend.is_collection),
+        ("return_error_details", http.return_error_details.is_some()),
+    ];
+    for (key, _) in unread.into_iter().filter(|(_, is_set)| *is_set) {
+        problems.warn(&backend.at, format!("`{key}` has no effect under `no-op`"));
+    }
+}
+
+/// For a backend whose host is a broker.
+fn check_amqp(backend: &Backend, problems: &mut Problems) {
+    let extra = &backend.extra_config;
+    if let Some(unused) = backend.host.get(1) {
+        problems.warn(&unused.at, "an AMQP backend uses only its first host");
+    }
+    let for_http = [
+        ("qos/http-cache", extra.cache.is_some()),
+        ("auth/client-credentials", extra.client_credentials.is_some()),
+        ("sd", backend.sd != Discovery::Static),
+    ];
+    for (key, _) in for_http.into_iter().filter(|(_, is_set)| *is_set) {
+        problems.error(&backend.at, format!("`{key}` is for HTTP backends, not for a broker"));
+    }
+    match (&extra.amqp_producer, &extra.amqp_consumer) {
+        (Some(_), Some(consumer)) => {
+            problems.error(&consumer.at, "a backend cannot be both a producer and a consumer")
+        }
+        (None, Some(consumer)) if extra.proxy.shadow => problems.error(&consumer.at, NO_CLIENT),
+        (Some(producer), None) if *producer.immediate => problems
+            .warn(&producer.immediate.at, "RabbitMQ refuses every message that has this flag"),
+        _ => {}
+    }
+}

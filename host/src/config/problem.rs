@@ -29,6 +29,11 @@ impl Location {
     pub fn path(&self) -> &str {
         &self.path
     }
+
+    fn is_within(&self, outer: &Self) -> bool {
+        let rest = self.path.strip_prefix(&*outer.path);
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+    }
 }
 
 impl PartialEq for Location {
@@ -86,6 +91,14 @@ impl Problems {
     pub fn refuse<T>(&mut self, at: &Location, message: impl fmt::Display) -> Option<T> {
         self.error(at, message);
         None
+    }
+
+    /// Reports that something is missing, unless one of the `keys` that give it was refused.
+    pub fn missing(&mut self, at: &Location, keys: &[Location], message: impl fmt::Display) {
+        let is_refused = |key| self.found.iter().any(|it| it.is_error && it.at.is_within(key));
+        if !keys.iter().any(is_refused) {
+            self.error(at, message);
+        }
     }
 
     /// The value, or `None` with its error reported.

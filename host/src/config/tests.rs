@@ -84,6 +84,15 @@ fn the_environment_is_read_and_never_shown() {
 }
 
 #[test]
+fn a_missing_host_is_named_beside_other_errors() {
+    let backends = r#"[{"host": "${UNSET}"}, {"group": "${UNSET}"}]"#;
+    let problems =
+        problems_of(&format!(r#"{{"endpoints": [{{"endpoint": "/", "backend": {backends}}}]}}"#));
+    let missing: Vec<_> = problems.lines().filter(|line| line.contains("no `host`")).collect();
+    assert_eq!(missing, ["error: f:1: endpoints[0].backend[1]: no `host`, here or at the root"]);
+}
+
+#[test]
 fn a_guard_cannot_be_lost_to_a_slip() {
     let breaker = r#""qos/circuit-breaker": {"max_errors": 1}"#;
     for backend in [

@@ -79,7 +79,9 @@ impl ClientCredentials {
             return None;
         }
         let (Some(id), Some(url)) = (&settings.client_id, &settings.token_url) else {
-            return setup.problems.refuse(&settings.at, "needs `client_id` and `token_url`");
+            let keys = ["client_id", "token_url"].map(|key| settings.at.key(key));
+            setup.problems.missing(&settings.at, &keys, "needs `client_id` and `token_url`");
+            return None;
         };
         let parsed = Url::parse(url.expose().trim()).map_err(|error| format!("not a URL: {error}"));
         let url =

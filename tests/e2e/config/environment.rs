@@ -36,6 +36,27 @@ async fn an_unset_variable_is_an_error() {
 }
 
 #[tokio::test]
+async fn an_unset_variable_is_not_also_called_a_missing_key() {
+    let unset = "${NOBODY_SET_THIS}";
+    let extra = |namespace: &str, settings: Value| json!({"extra_config": {namespace: settings}});
+    let validator = extra("auth/validator", json!({"alg": "RS256", "jwk_url": unset}));
+    let token = extra("auth/client-credentials", json!({"client_id": "a", "token_url": unset}));
+    let agent =
+        merged(extra("async/amqp", json!({"host": unset, "name": "q"})), json!({"backend": [{}]}));
+    for config in [
+        one_endpoint(json!({}), json!({"host": [unset]})),
+        merged(one_endpoint(json!({}), json!({"host": null})), json!({"host": unset})),
+        one_endpoint(validator, json!({})),
+        one_endpoint(json!({}), token),
+        json!({"host": ["http://127.0.0.1:9"], "async_agent": [agent]}),
+    ] {
+        let outcome = Setup::new(config).check(&[]).await.expect_failure(&["NOBODY_SET_THIS"]);
+
+        assert_eq!(outcome.stderr.lines().count(), 1, "{}", outcome.stderr);
+    }
+}
+
+#[tokio::test]
 async fn variables_set_root_scalars() {
     for prefix in ["WEIR", "KRAKEND"] {
         let port = Port::reserve();

@@ -33,7 +33,14 @@ fn complete(agent: &mut Agent, root: &Config, problems: &mut Problems) {
     inherit(&mut consumer.timeout, root.timeout);
     match &agent.extra_config.amqp {
         Some(amqp) => check_queue(amqp, consumer, problems),
-        None => problems.error(&agent.at, "an agent needs `async/amqp` in its `extra_config`"),
+        None => {
+            let key = agent.at.key("extra_config").key("async/amqp");
+            problems.missing(
+                &agent.at,
+                &[key],
+                "an agent needs `async/amqp` in its `extra_config`",
+            );
+        }
     }
 
     if let Some(limit) =

@@ -33,7 +33,8 @@ pub fn complete(
         backend.host.clone_from(&root.host);
     }
     if backend.host.is_empty() {
-        problems.error(&backend.at, "no `host`, here or at the root");
+        let keys = [backend.at.key("host"), root.at.key("host")];
+        problems.missing(&backend.at, &keys, "no `host`, here or at the root");
     }
     let is_amqp = backend.extra_config.is_amqp();
     if is_amqp {

@@ -62,11 +62,12 @@ impl Keys {
     ) -> Option<Self> {
         let Some(url) = source.url else {
             let need = "needs `jwk_url` or `jwk_local_path`";
+            let keys = ["jwk_url", "jwk_local_path"].map(|key| source.at.key(key));
             // KrakenD takes no URL for an insecure one. Where that is allowed it serves the other
             // endpoints and keeps this one shut, and files in use rely on it.
             match source.allows_http {
                 true => setup.problems.warn(source.at, format!("{need}; every request gets 401")),
-                false => setup.problems.error(source.at, need),
+                false => setup.problems.missing(source.at, &keys, need),
             }
             return None;
         };

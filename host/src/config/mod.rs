@@ -8,14 +8,16 @@ mod node;
 mod problem;
 pub(crate) mod read;
 mod sections;
+mod spelling;
 mod syntax;
 
 use std::path::Path;
 
 pub use environment::Environment;
 pub use problem::{Located, Location, Problems};
-pub use read::{ByteSize, Inert, NameServer, Named, Seconds, Secret, suggestion};
+pub use read::{ByteSize, Inert, NameServer, Named, Seconds, Secret};
 pub use sections::*;
+pub use spelling::suggestion;
 
 use read::{Reader, Setting};
 

@@ -1,8 +1,12 @@
 //! What is wrong with a config, and where.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
+
+use super::spelling;
 
 /// A place in the file.
 ///
@@ -68,7 +72,8 @@ pub struct Problems {
     file: String,
     found: Vec<Problem>,
     /// Values read from the environment, which may be secrets, and their names.
-    hidden: Vec<(String, String)>,
+    /// The longest come first, since hiding a part of one would leave the rest of it to be seen.
+    hidden: BTreeMap<(Reverse<usize>, String), String>,
 }
 
 /// Hiding shorter values would garble messages and protect nothing.
@@ -76,7 +81,7 @@ const SHORTEST_HIDDEN: usize = 4;
 
 impl Problems {
     pub fn new(file: impl fmt::Display) -> Self {
-        Self { file: file.to_string(), found: Vec::new(), hidden: Vec::new() }
+        Self { file: file.to_string(), found: Vec::new(), hidden: BTreeMap::new() }
     }
 
     pub fn error(&mut self, at: &Location, message: impl fmt::Display) {
@@ -120,8 +125,14 @@ impl Problems {
 
     /// Messages show `${name}` wherever they would quote this value.
     pub(super) fn hide(&mut self, name: &str, value: &str) {
-        if value.len() >= SHORTEST_HIDDEN && self.hidden.iter().all(|(known, _)| known != value) {
-            self.hidden.push((value.to_owned(), format!("${{{name}}}")));
+        // Most settings are trimmed, and a value that came from a file often ends in a line break.
+        let value = spelling::trim(value);
+        if value.len() < SHORTEST_HIDDEN {
+            return;
+        }
+        let quoted = format!("{value:?}");
+        for form in [value, &quoted[1..quoted.len() - 1], &value.escape_debug().to_string()] {
+            self.hidden.entry((Reverse(form.len()), form.into())).or_insert(format!("${{{name}}}"));
         }
     }
 
@@ -139,9 +150,7 @@ impl Problems {
 
     /// Shows `${NAME}` in place of each value that the config read from the environment.
     pub fn without_secrets(&self, text: String) -> String {
-        self.hidden.iter().fold(text, |text, (value, name)| {
-            text.replace(value, name).replace(&value.escape_debug().to_string(), name)
-        })
+        self.hidden.iter().fold(text, |text, ((_, value), name)| text.replace(value, name))
     }
 
     fn describe(&self, Problem { at, message, .. }: &Problem) -> String {

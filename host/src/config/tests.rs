@@ -8,6 +8,9 @@ use super::*;
 fn read(text: impl AsRef<[u8]>, format: Format) -> (Option<Config>, String) {
     let variables = [
         ("SECRET", "hunter22"),
+        ("LONGER", "hunter22 and more"),
+        ("FROM_A_FILE", "swordfish\n"),
+        ("QUOTES", r#"it's "this""#),
         ("EMPTY", ""),
         ("KRAKEND_TIMEOUT", "7s"),
         ("WEIR_PORT", "tcp://svc:80"),
@@ -81,6 +84,17 @@ fn the_environment_is_read_and_never_shown() {
     assert_eq!(config.unwrap().name.unwrap(), "hunter22 a b ${c}");
     assert!(problems_of(r#"{"name": "${UNSET}"}"#).contains("UNSET is not set"));
     assert!(problems_of(r#"{"workers": "${SECRET}"}"#).ends_with("found \"${SECRET}\"\n"));
+}
+
+#[test]
+fn no_part_or_form_of_a_secret_is_shown() {
+    for name in ["LONGER", "QUOTES"] {
+        let problems =
+            problems_of(&format!(r#"{{"name": "${{SECRET}}", "workers": "${{{name}}}"}}"#));
+        assert!(problems.ends_with(&format!("found \"${{{name}}}\"\n")), "{problems}");
+    }
+    let problems = problems_of(r#"{"compat": "${FROM_A_FILE}"}"#);
+    assert!(problems.contains(r#""${FROM_A_FILE}" is not one of"#), "{problems}");
 }
 
 #[test]

@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use super::{Node, Reader, Setting, spelling};
-use crate::config::Located;
+use super::{Node, Reader, Setting};
 use crate::config::node::Value;
+use crate::config::{Located, spelling};
 use crate::json::{Json, Object};
 
 impl<T: Setting> Setting for Option<T> {

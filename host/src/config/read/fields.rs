@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use super::spelling::{self, is_comment, suggestion};
 use super::{Node, Reader, Setting};
 use crate::config::node::Value;
+use crate::config::spelling::{self, is_comment, suggestion};
 
 /// What an unknown key costs.
 #[derive(Clone, Copy, PartialEq)]

@@ -6,19 +6,17 @@ mod collections;
 mod fields;
 mod macros;
 mod scalars;
-mod spelling;
 mod units;
 
 pub use collections::Named;
 pub use fields::{Fields, Strictness, describe_section};
 pub(crate) use macros::{keywords, section};
 pub use scalars::{Inert, NameServer, Secret};
-pub use spelling::{is_comment, suggestion};
 pub use units::{ByteSize, Seconds};
 
 pub use super::node::Node;
 use super::node::Value;
-use super::{Environment, Problems};
+use super::{Environment, Problems, spelling};
 
 pub trait Setting: Sized {
     /// `None` means that an error was reported.

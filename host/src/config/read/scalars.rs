@@ -8,8 +8,9 @@ use http::{HeaderName, HeaderValue, Method};
 use ipnet::IpNet;
 use serde_json::json;
 
-use super::{Node, Reader, Setting, suggestion};
+use super::{Node, Reader, Setting};
 use crate::config::node::Value;
+use crate::config::suggestion;
 
 /// A setting that is parsed from text. Numbers may be strings, which lets the environment set them.
 macro_rules! parsed {

@@ -7,7 +7,8 @@ use serde_json::json;
 
 use super::Host;
 use crate::config::node::Value;
-use crate::config::read::{Node, Reader, Setting, is_comment, keywords, section};
+use crate::config::read::{Node, Reader, Setting, keywords, section};
+use crate::config::spelling::is_comment;
 use crate::config::{ByteSize, Located, Location, Named};
 use crate::json::Json;
 

@@ -2,7 +2,7 @@
 
 use clap::Args;
 
-use super::ConfigArgs;
+use super::{ConfigArgs, output};
 use crate::gateway;
 
 #[derive(Args)]
@@ -25,6 +25,5 @@ pub fn check(args: &CheckArgs) -> anyhow::Result<()> {
         return Err(warnings.into());
     }
     eprint!("{warnings}");
-    println!("{} is valid", source.path.display());
-    Ok(())
+    output(format!("{} is valid\n", source.path.display()))
 }

@@ -36,6 +36,8 @@ enum Command {
     Schema,
     /// Prints the script that completes these commands in a shell
     Completions { shell: clap_complete::Shell },
+    /// Prints the version
+    Version,
 }
 
 #[derive(Args)]
@@ -79,6 +81,7 @@ pub fn main() -> ExitCode {
             clap_complete::generate(shell, &mut Cli::command(), "weir", &mut script);
             output(script)
         }
+        Command::Version => output(Cli::command().render_version()),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     match error.downcast_ref::<Problems>() {

@@ -1,4 +1,4 @@
-//! `--help`, `--version`, `completions`, `schema` and `plugin inspect`.
+//! `--help`, `version`, `completions`, `schema` and `plugin inspect`.
 
 use std::fs;
 
@@ -18,7 +18,9 @@ async fn help_and_version() {
     );
     assert_contains(&printed(&["plugin", "--help"]).await, &["new", "build", "inspect", "try"]);
     assert_contains(&printed(&["plugin", "try", "--help"]).await, &["client-message", "--header"]);
-    assert_eq!(printed(&["--version"]).await, format!("weir {}\n", env!("CARGO_PKG_VERSION")));
+    for spelling in ["--version", "version"] {
+        assert_eq!(printed(&[spelling]).await, format!("weir {}\n", env!("CARGO_PKG_VERSION")));
+    }
 }
 
 #[tokio::test]

@@ -3,7 +3,9 @@
 use clap::Args;
 
 use super::{ConfigArgs, output};
-use crate::config::{Agent, Attachment, Backend, Config, Endpoint, Host};
+use crate::config::{
+    Agent, Attachment, Backend, BackendExtra, Config, Endpoint, EndpointExtra, Host, RootExtra,
+};
 use crate::gateway;
 use crate::setup::Outline;
 use crate::telemetry::log::OneLine;
@@ -46,7 +48,7 @@ struct Route<'a> {
 
 impl<'a> Route<'a> {
     fn of_endpoint(endpoint: &'a Endpoint, config: &Config) -> Self {
-        let (root, extra) = (&config.extra_config, &endpoint.extra_config);
+        let extra = &endpoint.extra_config;
         let kind = extra.websocket.as_ref().map_or_else(String::new, |socket| {
             let mode = if socket.enable_direct_communication { "direct" } else { "multiplexed" };
             let sessions = if socket.session.is_some() { ", with sessions" } else { "" };
@@ -54,11 +56,7 @@ impl<'a> Route<'a> {
         });
         Self {
             title: format!("{} {}{kind}", endpoint.method.value, endpoint.endpoint.value),
-            perimeter: present([
-                ("security/cors", root.cors.is_some() || extra.cors.is_some()),
-                ("security/http", root.security.is_some()),
-                ("security/bot-detector", root.bots.is_some()),
-            ]),
+            perimeter: perimeter(&config.extra_config, extra),
             plugins: &extra.plugins,
             backends: &endpoint.backend,
             is_sequential: extra.proxy.sequential,
@@ -68,7 +66,7 @@ impl<'a> Route<'a> {
     fn of_agent(agent: &'a Agent) -> Self {
         let extra = &agent.extra_config;
         let queue = extra.amqp.as_ref().map_or_else(String::new, |amqp| {
-            format!(" (queue {:?} at {})", amqp.name.0, amqp.host)
+            format!(" (queue {:?} at {})", amqp.name.0, without_values(&amqp.host.to_string()))
         });
         Self {
             title: format!("agent {}{queue}", agent.name),
@@ -95,17 +93,58 @@ impl<'a> Route<'a> {
             let name = backend.name.as_ref().map_or_else(String::new, |name| format!(" ({name})"));
             lines.push(format!("  {role:8} {}{name}", destination(backend)));
             lines.extend(names(&extra.plugins).map(|name| format!("    plugin {name}")));
-            let policies = present([
-                ("validation/cel", !extra.rules.is_empty()),
-                ("qos/http-cache", extra.cache.is_some()),
-                ("qos/circuit-breaker", extra.breaker.is_some()),
-                ("qos/ratelimit/proxy", extra.rate_limit.is_some()),
-                ("auth/client-credentials", extra.client_credentials.is_some()),
-            ]);
-            lines.extend(policies.iter().map(|name| format!("    policy {name}")));
+            lines.extend(policies(extra).iter().map(|name| format!("    policy {name}")));
         }
         lines
     }
+}
+
+/// Like [`policies`], it names every field, so that a new namespace does not compile until it is
+/// listed or passed over here.
+fn perimeter(root: &RootExtra, endpoint: &EndpointExtra) -> Vec<&'static str> {
+    let RootExtra {
+        cors,
+        security,
+        bots,
+        router: _,
+        logging: _,
+        logstash: _,
+        metrics: _,
+        open_telemetry: _,
+        request_id: _,
+        validator: _,
+        plugins: _,
+        at: _,
+    } = root;
+    present([
+        ("security/cors", cors.is_some() || endpoint.cors.is_some()),
+        ("security/http", security.is_some()),
+        ("security/bot-detector", bots.is_some()),
+    ])
+}
+
+/// In the order that a call meets them.
+fn policies(backend: &BackendExtra) -> Vec<&'static str> {
+    let BackendExtra {
+        rules,
+        cache,
+        breaker,
+        rate_limit,
+        client_credentials,
+        proxy: _,
+        http: _,
+        amqp_producer: _,
+        amqp_consumer: _,
+        plugins: _,
+        at: _,
+    } = backend;
+    present([
+        ("validation/cel", !rules.is_empty()),
+        ("qos/http-cache", cache.is_some()),
+        ("qos/circuit-breaker", breaker.is_some()),
+        ("qos/ratelimit/proxy", rate_limit.is_some()),
+        ("auth/client-credentials", client_credentials.as_ref().is_some_and(|it| !it.is_disabled)),
+    ])
 }
 
 fn destination(backend: &Backend) -> String {

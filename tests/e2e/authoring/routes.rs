@@ -32,7 +32,10 @@ fn config(service: &Backend) -> Value {
                         "url_pattern": "/${HOOK}?id={id}&key=hunter2",
                         "extra_config": {"auth/client-credentials": credentials, "qos/circuit-breaker": {}},
                     }), json!(["stamp"])),
-                    {"url_pattern": "/copy", "extra_config": {"proxy": {"shadow": true}}},
+                    {
+                        "url_pattern": "/copy",
+                        "extra_config": {"proxy": {"shadow": true}, "auth/client-credentials": {"is_disabled": true}},
+                    },
                     {"host": [broker], "extra_config": {"backend/amqp/producer": {"exchange": "audit"}}},
                 ],
             },
@@ -44,7 +47,7 @@ fn config(service: &Backend) -> Value {
         ],
         "async_agent": [{
             "name": "billing",
-            "extra_config": {"async/amqp": {"host": broker, "name": "bills"}},
+            "extra_config": {"async/amqp": {"host": format!("{broker}?heartbeat=5"), "name": "bills"}},
             "backend": [{"url_pattern": "/bill"}],
         }],
     })
@@ -69,7 +72,7 @@ GET /chat (WebSocket, multiplexed, with sessions)
   plugin   stamp
   backend  GET /ws at ws://HOST
 
-agent billing (queue "bills" at amqp://HOST/shop)
+agent billing (queue "bills" at amqp://HOST/shop?heartbeat=***)
   plugin   stamp
   backend  POST /bill at http://HOST
 "#;

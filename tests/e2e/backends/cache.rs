@@ -164,6 +164,21 @@ async fn a_shared_store_serves_the_same_hosts_and_a_write_outdates_it() {
 }
 
 #[tokio::test]
+async fn a_write_outdates_a_reply_whatever_their_encodings() {
+    let read = cached(json!({"shared": true}));
+    let write = merged(read.clone(), json!({"method": "PUT"}));
+    for endpoints in [[read.clone(), no_op(write.clone())], [no_op(read), write]] {
+        let backend = Backend::replying(reply("max-age=600"));
+        let weir = Gateway::in_front_of(&backend, json!({"endpoints": endpoints})).await;
+
+        for method in ["GET", "GET", "PUT", "GET"] {
+            weir.request(method, "/e").await.expect(200);
+        }
+        assert_eq!(backend.lines(), ["GET /b", "PUT /b", "GET /b"]);
+    }
+}
+
+#[tokio::test]
 async fn a_body_streams_while_it_is_recorded_and_half_of_one_is_not_kept() {
     let (feed, body) = Feed::new();
     let backend = Backend::replying(Reply::stream(body).header("cache-control", "max-age=600"));

@@ -30,6 +30,8 @@ pub struct Cache {
     max_body_bytes: usize,
     /// Stands for all but the path that decides a reply: the hosts, and who the gateway is to them.
     source: u64,
+    /// A decoded backend keeps where a redirect led, and a `no-op` one the redirect.
+    passes_through: bool,
     /// They stand for a token that the backend never sees, so it may not think to name them in `Vary`.
     user_headers: Vec<HeaderName>,
 }
@@ -58,13 +60,12 @@ impl Cache {
         if let Some(credentials) = backend.extra_config.client_credentials.as_ref() {
             credentials.identity().hash(&mut source);
         }
-        // A decoded backend keeps where a redirect led, and a `no-op` one the redirect.
-        (*backend.encoding == config::Encoding::NoOp).hash(&mut source);
         Some(Self {
             shelf: setup.keep(if settings.shared { "" } else { label }, &(), Mutex::default),
             capacity,
             max_body_bytes: limits.max_body_bytes.min(capacity.bytes),
             source: source.finish(),
+            passes_through: *backend.encoding == config::Encoding::NoOp,
             user_headers,
         })
     }
@@ -135,7 +136,9 @@ impl Cache {
     /// A write outdates what is kept of its URL.
     fn forget(&self, request: &Request) {
         for method in [Method::GET, Method::HEAD] {
-            self.shelf.lock().remove(&self.key(&method, request), |_, _| true);
+            for passes_through in [false, true] {
+                self.shelf.lock().remove(&self.key(&method, passes_through, request), |_, _| true);
+            }
         }
     }
 
@@ -146,11 +149,12 @@ impl Cache {
         let is_plain = is_cached(&request.method)
             && !request.headers.contains_key(header::RANGE)
             && request.body.as_whole().is_some_and(|body| body.is_empty());
-        (is_plain && !asked.no_store).then(|| (self.key(&request.method, request), asked))
+        (is_plain && !asked.no_store)
+            .then(|| (self.key(&request.method, self.passes_through, request), asked))
     }
 
-    fn key(&self, method: &Method, request: &Request) -> String {
-        let mut key = format!("{method} {:x} {}", self.source, request.target);
+    fn key(&self, method: &Method, passes_through: bool, request: &Request) -> String {
+        let mut key = format!("{method} {passes_through} {:x} {}", self.source, request.target);
         for name in &self.user_headers {
             for value in request.headers.get_all(name) {
                 key += &format!("\n{name}: {}", value.as_bytes().escape_ascii());

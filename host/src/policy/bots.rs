@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use http::{StatusCode, header};
 use regex::bytes::{Regex, RegexSet};
 
+use super::pattern::bad_pattern;
 use crate::config::{self, Problems};
 use crate::message::{Fault, Request};
 
@@ -41,11 +42,4 @@ impl BotDetector {
             false => Ok(()),
         }
     }
-}
-
-/// The library draws the place over several lines, and names the cause on the last.
-pub(super) fn bad_pattern(error: regex::Error) -> String {
-    let text = error.to_string();
-    let cause = text.lines().last().unwrap_or_default().trim_start_matches("error: ");
-    format!("not a regular expression: {cause}")
 }

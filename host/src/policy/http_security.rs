@@ -5,7 +5,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::uri::Authority;
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::bots::bad_pattern;
+use super::pattern::bad_pattern;
 use crate::config::{self, Compat, Config, Problems};
 use crate::message::{Fault, Request, Response, headers};
 

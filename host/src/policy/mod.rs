@@ -5,6 +5,7 @@ mod cache;
 mod client_credentials;
 mod cors;
 mod http_security;
+mod pattern;
 mod rate_limit;
 mod rules;
 mod schema;

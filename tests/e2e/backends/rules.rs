@@ -157,7 +157,7 @@ async fn a_rule_that_cannot_run_stops_the_start() {
         ("[1].all(x, true) && x == 1", "no variable `x`"),
         ("req_params.Id.shout() == 'A'", "no function `shout`"),
         ("shout(req_params.Id)", "no function `shout`"),
-        ("req_params.Id.matches('(')", "invalid pattern"),
+        ("req_params.Id.matches('(')", "not a regular expression: unclosed group"),
         ("req_method", "must be true or false"),
         ("req_method > 5", "the types do not fit"),
         ("JWT.sub == 'a'", "needs `auth/validator`"),

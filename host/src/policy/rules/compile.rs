@@ -10,6 +10,7 @@ use super::{ReplyKind, RuleScope};
 use crate::config::{Located, Problems, suggestion};
 use crate::json::Object;
 use crate::message::Request;
+use crate::policy::pattern::bad_pattern;
 
 /// The rule, and the variables that it names.
 pub fn rule(
@@ -138,10 +139,7 @@ impl<'a> Names<'a> {
         if let ("matches", Some(Expr::Literal(LiteralValue::String(pattern)))) =
             (call.func_name.as_str(), call.args.last().map(|last| &last.expr))
         {
-            regex::Regex::new(pattern.inner()).map_err(|error| {
-                let reason = error.to_string();
-                format!("invalid pattern: {}", reason.rsplit("error: ").next().unwrap_or_default())
-            })?;
+            regex::Regex::new(pattern.inner()).map_err(bad_pattern)?;
         }
         call.args.iter().try_for_each(|argument| self.visit(argument))
     }

@@ -46,8 +46,10 @@ impl Source {
 }
 
 impl Draft {
+    /// Compiling plugins takes too long for the threads that serve traffic.
     pub async fn build(self) -> Result<Build, Problems> {
-        off_thread(|| self.attempt().0).await
+        let built = tokio::task::spawn_blocking(|| self.attempt().0).await;
+        built.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
     }
 
     /// Blocks. A config that is refused comes with the files that it names.
@@ -81,12 +83,6 @@ impl Draft {
         let (built, warnings) = (setup.built, setup.problems);
         (Ok(Build { config, site, observers, built, warnings }), Vec::new())
     }
-}
-
-/// Reading a large config and compiling plugins take too long for the threads that serve traffic.
-pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let done = tokio::task::spawn_blocking(work).await;
-    done.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }
 
 /// For commands that only look at a config.

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::status::History;
+use super::history::History;
 use crate::telemetry::{Families, Health, Kind, Registry, Value, VitalKind, labels, log, process};
 
 pub struct Board {

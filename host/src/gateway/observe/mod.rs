@@ -3,7 +3,9 @@
 mod board;
 mod collector;
 mod exporter;
+mod history;
 mod port;
+mod sampler;
 mod status;
 
 use std::sync::Arc;
@@ -15,7 +17,7 @@ use crate::telemetry::{Health, Registry};
 pub use board::Board;
 use exporter::Exporter;
 use port::{Port, Role};
-use status::Sampler;
+use sampler::Sampler;
 
 /// These outlast the traffic at a shutdown, so that its end is seen too.
 pub struct Observers {

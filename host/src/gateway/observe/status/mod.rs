@@ -1,6 +1,5 @@
 //! The status page: one document with no script, which names no host and no setting.
 
-mod history;
 mod plot;
 mod tables;
 mod view;
@@ -9,9 +8,8 @@ mod words;
 use jiff::Timestamp;
 
 use super::Board;
+use super::history::{History, RECENT_STEPS, STEP, STEPS, Sample};
 use crate::telemetry::{Kind, Registry, process};
-pub use history::{History, Sampler};
-use history::{RECENT_STEPS, STEP, STEPS, Sample};
 use plot::Plot;
 use view::View;
 use words::{age, amount, badge, escape, time};

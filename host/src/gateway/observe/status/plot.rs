@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::history::{STEPS, Sample};
 use super::words::{amount, time};
+use crate::gateway::observe::history::{STEPS, Sample};
 
 const HEIGHT: f32 = 100.0;
 

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::history::{History, Sample};
 use super::plot;
 use super::view::{Order, View};
 use super::words::{amount, badge, escape, time};
+use crate::gateway::observe::history::{History, Sample};
 use crate::telemetry::{Ending, Figure, Health, Kind, Meter, Registry, Subject, VitalKind};
 
 struct Row<'a> {

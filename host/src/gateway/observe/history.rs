@@ -4,11 +4,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::BoxFuture;
-use tokio_util::sync::CancellationToken;
-
-use crate::gateway::observe::Board;
-use crate::setup::Service;
 use crate::telemetry::{Distribution, Meter, Subject};
 
 pub const STEP: Duration = Duration::from_secs(2);
@@ -71,7 +66,7 @@ impl History {
         self.tracks.get(subject).map_or(&NONE, |track| &track.samples)
     }
 
-    fn sample(&mut self, meters: &BTreeMap<Subject, Arc<Meter>>, now: Instant) {
+    pub fn sample(&mut self, meters: &BTreeMap<Subject, Arc<Meter>>, now: Instant) {
         let seconds = self.sampled.replace(now).map_or(STEP, |then| now - then).as_secs_f32();
         self.tracks.retain(|subject, _| meters.contains_key(subject));
         let (mut all, mut all_failures) = (Meter::default().durations(), 0);
@@ -102,23 +97,6 @@ fn push(samples: &mut VecDeque<Sample>, sample: Sample) {
         samples.pop_front();
     }
     samples.push_back(sample);
-}
-
-/// Keeps the board's history while the config has a status page.
-pub struct Sampler(pub Arc<Board>);
-
-impl Service for Sampler {
-    fn run(self: Arc<Self>, stop: CancellationToken) -> BoxFuture<'static, ()> {
-        Box::pin(async move {
-            while stop.run_until_cancelled(tokio::time::sleep(STEP)).await.is_some() {
-                let board = self.0.clone();
-                let _failed = tokio::task::spawn_blocking(move || {
-                    board.history.lock().sample(board.registry.load().meters(), Instant::now())
-                })
-                .await;
-            }
-        })
-    }
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! What a WebSocket endpoint or an agent says of itself.
 
-use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 #[derive(Default)]
 pub struct Figures(pub(super) Vec<Figure>);
@@ -16,58 +16,33 @@ pub struct Figure {
 
 impl Figures {
     /// A level that rises and falls.
-    pub fn gauge(&mut self, name: &'static str, help: &'static str, value: impl Number) {
-        self.0.push(Figure { name, help, is_counter: false, label: None, value: value.read() });
+    pub fn gauge(&mut self, name: &'static str, help: &'static str, value: &AtomicU64) {
+        self.0.push(Figure { name, help, is_counter: false, label: None, value: read(value) });
     }
 
     /// A count that only rises. `_total` is added to its name.
-    pub fn counter(&mut self, name: &'static str, help: &'static str, value: impl Number) {
-        self.0.push(Figure { name, help, is_counter: true, label: None, value: value.read() });
+    pub fn counter(&mut self, name: &'static str, help: &'static str, value: &AtomicU64) {
+        self.0.push(Figure { name, help, is_counter: true, label: None, value: read(value) });
     }
 
     /// A counter with a series for each value of one label.
-    pub fn counter_by(
+    pub fn counter_by<'a>(
         &mut self,
         name: &'static str,
         help: &'static str,
         label: &'static str,
-        values: impl IntoIterator<Item = (&'static str, impl Number)>,
+        values: impl IntoIterator<Item = (&'static str, &'a AtomicU64)>,
     ) {
         self.0.extend(values.into_iter().map(|(text, value)| Figure {
             name,
             help,
             is_counter: true,
             label: Some((label, text)),
-            value: value.read(),
+            value: read(value),
         }));
     }
 }
 
-/// A number, or an atomic that holds one.
-pub trait Number {
-    fn read(self) -> f64;
-}
-
-macro_rules! numbers {
-    ($($plain:ty, $atomic:ty);*) => {$(
-        impl Number for $plain {
-            fn read(self) -> f64 {
-                self as f64
-            }
-        }
-
-        impl Number for &$atomic {
-            fn read(self) -> f64 {
-                self.load(Ordering::Relaxed) as f64
-            }
-        }
-    )*};
-}
-
-numbers!(u64, AtomicU64; usize, AtomicUsize; i64, AtomicI64);
-
-impl Number for bool {
-    fn read(self) -> f64 {
-        self.into()
-    }
+fn read(number: &AtomicU64) -> f64 {
+    number.load(Ordering::Relaxed) as f64
 }

@@ -23,29 +23,12 @@ use super::otlp::{KeyValue, Span};
 use super::probe::Spans;
 use super::scope::Scope;
 use super::{
-    Families, Figure, Figures, Meter, PluginMetrics, Probe, Propagation, SpanQueue, Subject, Value,
+    Families, Figure, Figures, Kind, Meter, PluginMetrics, Probe, Propagation, SpanQueue, Subject,
+    Value,
 };
 use crate::config::Config;
 
 const BREAKER_STATES: [&str; 3] = ["closed", "open", "half-open"];
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    /// `weir_websocket_*{endpoint}`
-    Socket,
-    /// `weir_agent_*{agent}`
-    Agent,
-}
-
-impl Kind {
-    /// What its metrics start with, and the label that holds a part's name.
-    pub fn naming(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Socket => ("weir_websocket", "endpoint"),
-            Self::Agent => ("weir_agent", "agent"),
-        }
-    }
-}
 
 #[derive(Default)]
 pub struct Registry {

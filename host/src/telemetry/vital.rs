@@ -6,13 +6,25 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum VitalKind {
-    Agent,
+pub enum Kind {
+    /// `weir_websocket_*{endpoint}`
     Socket,
+    /// `weir_agent_*{agent}`
+    Agent,
+}
+
+impl Kind {
+    /// What its metrics start with, and the label that holds a part's name.
+    pub fn naming(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Socket => ("weir_websocket", "endpoint"),
+            Self::Agent => ("weir_agent", "agent"),
+        }
+    }
 }
 
 pub struct Vital {
-    pub kind: VitalKind,
+    pub kind: Kind,
     pub name: String,
     is_up: AtomicBool,
     last_seen: Mutex<Option<Timestamp>>,
@@ -20,7 +32,7 @@ pub struct Vital {
 
 impl Vital {
     /// Down until it says otherwise.
-    pub fn new(kind: VitalKind, name: String) -> Self {
+    pub fn new(kind: Kind, name: String) -> Self {
         Self { kind, name, is_up: AtomicBool::new(false), last_seen: Mutex::new(None) }
     }
 

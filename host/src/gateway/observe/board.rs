@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::history::History;
-use crate::telemetry::{Families, Health, Kind, Registry, Value, VitalKind, labels, log, process};
+use crate::telemetry::{Families, Health, Registry, Value, labels, log, process};
 
 pub struct Board {
     pub health: Arc<Health>,
@@ -61,8 +61,7 @@ impl Board {
         flag("weir_ready", "1 while /__ready answers 200", vec![], self.health.is_ready());
         flag("weir_config_stale", "1 if the last reload failed", vec![], facts.is_stale);
         for vital in self.health.vitals() {
-            let kind = if vital.kind == VitalKind::Agent { Kind::Agent } else { Kind::Socket };
-            let (prefix, label) = kind.naming();
+            let (prefix, label) = vital.kind.naming();
             let labels = labels([(label, &vital.name)]);
             flag(&format!("{prefix}_up"), "1 while it is connected", labels, vital.is_up());
         }

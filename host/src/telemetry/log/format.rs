@@ -23,12 +23,12 @@ impl Format {
         let space = || Text(" ".into());
         let pieces = (settings.format != LogFormat::Json).then(|| match &settings.custom_format {
             Some(pattern) => pattern.0.clone(),
-            None => (settings.prefix.is_empty().then(Vec::new))
-                .unwrap_or_else(|| vec![Prefix, space()])
-                .into_iter()
-                .chain([Time("%Y/%m/%d - %H:%M:%S%.3f".into()), Text(" ▶ ".into())])
-                .chain([Colour, Level(usize::MAX), ColourOff, space(), Message])
-                .collect(),
+            None => {
+                let prefix = [Prefix, space()].into_iter().filter(|_| !settings.prefix.is_empty());
+                let time = [Time("%Y/%m/%d - %H:%M:%S%.3f".into()), Text(" ▶ ".into())];
+                let rest = [Colour, Level(usize::MAX), ColourOff, space(), Message];
+                prefix.chain(time).chain(rest).collect()
+            }
         });
         Self { prefix: settings.prefix.clone(), pieces }
     }

@@ -6,7 +6,7 @@ use super::plot;
 use super::view::{Order, View};
 use super::words::{amount, badge, escape, time};
 use crate::gateway::observe::history::{History, Sample};
-use crate::telemetry::{Ending, Figure, Health, Kind, Meter, Registry, Subject, VitalKind};
+use crate::telemetry::{Ending, Figure, Health, Kind, Meter, Registry, Subject};
 
 struct Row<'a> {
     /// What it is, and a detail that is shown more quietly.
@@ -132,14 +132,14 @@ pub fn failing(recent: Sample) -> String {
 
 /// Sockets or agents. Those that are down come first.
 pub fn parts(registry: &Registry, health: &Health, kind: Kind, view: &View) -> String {
-    let (title, noun, vital_kind) = match kind {
-        Kind::Socket => ("Sockets", "Endpoint", VitalKind::Socket),
-        Kind::Agent => ("Agents", "Agent", VitalKind::Agent),
+    let (title, noun) = match kind {
+        Kind::Socket => ("Sockets", "Endpoint"),
+        Kind::Agent => ("Agents", "Agent"),
     };
     let mut parts: BTreeMap<&str, (Option<bool>, Vec<Figure>)> =
         registry.read(kind).map(|(name, figures)| (name, (None, figures))).collect();
     let vitals = health.vitals();
-    for vital in vitals.iter().filter(|vital| vital.kind == vital_kind) {
+    for vital in vitals.iter().filter(|vital| vital.kind == kind) {
         parts.entry(&vital.name).or_default().0 = Some(vital.is_up());
     }
     let mut rows: Vec<_> = parts.into_iter().filter(|(name, _)| view.shows(name)).collect();

@@ -124,7 +124,11 @@ async fn a_plugins_keys_behave_in_redis_as_in_memory() {
         let (_backend, weir) = serving(replica(url, json!({"now": steps, "later": later}))).await;
 
         assert_eq!(probed(&weir.get("/now").await), json!(expected));
-        tokio::time::sleep(ms(10)).await;
-        assert_eq!(probed(&weir.get("/later").await), json!([null, null, i64::MAX.to_string()]));
+        let with_room =
+            async || Some(probed(&weir.get("/later").await)).filter(|it| it[0].is_null());
+        assert_eq!(
+            eventually("a key expires", with_room).await,
+            json!([null, null, i64::MAX.to_string()])
+        );
     }
 }

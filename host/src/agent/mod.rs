@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 use crate::config::{self, AgentConnection};
 use crate::pipeline::Workshop;
 use crate::setup::Service;
-use crate::telemetry::{Figures, Kind, Vital, VitalKind};
+use crate::telemetry::{Figures, Kind, Vital};
 use crate::upstream::Backoff;
 use crate::upstream::amqp::{Broker, Exchange, Queue, Retries, values};
 use attempts::Attempts;
@@ -62,7 +62,7 @@ pub fn add(settings: &config::Agent, workshop: &mut Workshop) {
         source: source.clone(),
         handler: handler.clone().into(),
         reloaded: Notify::new(),
-        vital: Arc::new(Vital::new(VitalKind::Agent, settings.name.clone())),
+        vital: Arc::new(Vital::new(Kind::Agent, settings.name.clone())),
         counts,
     });
     setup.run(agent.clone());

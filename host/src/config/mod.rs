@@ -1,22 +1,23 @@
 //! Turns a file into typed, validated settings. Only this module knows how files spell things.
 
-mod agents;
+mod complete;
 mod environment;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod inherit;
 mod node;
 mod problem;
 pub(crate) mod read;
 mod sections;
+mod spelling;
 mod syntax;
 
 use std::path::Path;
 
 pub use environment::Environment;
 pub use problem::{Located, Location, Problems};
-pub use read::{ByteSize, Inert, NameServer, Named, Seconds, Secret, suggestion};
+pub use read::{ByteSize, Inert, NameServer, Named, Seconds, Secret};
 pub use sections::*;
+pub use spelling::suggestion;
 
 use read::{Reader, Setting};
 
@@ -67,8 +68,7 @@ fn parse(
         reader.ignore_namespaces(ignored);
     }
     let mut config = Config::read(&root, &mut reader)?;
-    inherit::complete(&mut config, problems);
-    agents::complete(&mut config, problems);
+    complete::complete(&mut config, problems);
     Some(config)
 }
 

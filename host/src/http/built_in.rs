@@ -8,7 +8,7 @@ use serde_json::{Map, json};
 
 use crate::config::Config;
 use crate::message::{Fault, Request, Response, Side, headers, url};
-use crate::telemetry::{Health, VitalKind};
+use crate::telemetry::{Health, Kind};
 
 pub enum BuiltIn {
     Health(Arc<Health>),
@@ -56,7 +56,7 @@ impl BuiltIn {
 pub fn liveness(health: &Health) -> Response {
     let as_go_prints =
         |time: Timestamp| time.strftime("%Y-%m-%d %H:%M:%S%.f +0000 UTC").to_string();
-    let agents: Map<_, _> = (health.vitals().iter().filter(|vital| vital.kind == VitalKind::Agent))
+    let agents: Map<_, _> = (health.vitals().iter().filter(|vital| vital.kind == Kind::Agent))
         .filter_map(|vital| Some((vital.name.clone(), as_go_prints(vital.last_seen()?).into())))
         .collect();
     let body = json!({"agents": agents, "now": as_go_prints(Timestamp::now()), "status": "ok"});

@@ -23,7 +23,7 @@ use crate::message::Envelope;
 use crate::plugin::Hook;
 use crate::setup::Service;
 use crate::telemetry::log::OneLine;
-use crate::telemetry::{Vital, VitalKind};
+use crate::telemetry::{Kind, Vital};
 
 const GREETING: &str = r#"{"msg":"KrakenD WS proxy starting"}"#;
 /// This connection carries every client's traffic, so it reads in larger steps than one of theirs.
@@ -73,7 +73,7 @@ impl Service for Multiplexer {
 
 impl Multiplexer {
     pub fn new(hub: Arc<Hub>, call: Call, path: &str) -> Self {
-        let vital = Arc::new(Vital::new(VitalKind::Socket, path.to_owned()));
+        let vital = Arc::new(Vital::new(Kind::Socket, path.to_owned()));
         Self { hub, call, vital, first_attempt: SetOnce::new() }
     }
 

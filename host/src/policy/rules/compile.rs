@@ -10,7 +10,7 @@ use super::{ReplyKind, RuleScope};
 use crate::config::{Located, Problems, suggestion};
 use crate::json::Object;
 use crate::message::Request;
-use crate::policy::bots::bad_pattern;
+use crate::policy::pattern::bad_pattern;
 
 /// The rule, and the variables that it names.
 pub fn rule(

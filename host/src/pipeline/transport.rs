@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, HeaderName, StatusCode, header};
 use tokio::time::Instant;
 
 use super::{Blueprint, Workshop};
@@ -31,8 +31,7 @@ impl Transport {
         if extra.is_amqp() {
             return None;
         }
-        let claims = blueprint.extra.validator.iter().flat_map(|it| &it.propagate_claims);
-        let user_headers = claims.map(|pair| pair.header.clone()).collect();
+        let user_headers = blueprint.extra.validator.iter().flat_map(user_headers).collect();
         let cache = Cache::new(settings, label, user_headers, shared.limits, setup);
         let credentials = (extra.client_credentials.as_ref())
             .and_then(|credentials| ClientCredentials::new(credentials, &shared.client, setup));
@@ -92,4 +91,10 @@ impl Transport {
         }
         Ok(response)
     }
+}
+
+/// The headers that say who a user is, but for `Authorization`, which the cache knows itself.
+fn user_headers(validator: &config::Validator) -> impl Iterator<Item = HeaderName> {
+    let token = Some(&validator.auth_header_name).filter(|name| *name != header::AUTHORIZATION);
+    validator.propagate_claims.iter().map(|pair| &pair.header).chain(token).cloned()
 }

@@ -212,3 +212,20 @@ async fn users_whom_a_claim_names_do_not_share_replies() {
     }
     assert_eq!(backend.call_count(), 2);
 }
+
+#[tokio::test]
+async fn nor_do_users_whose_tokens_come_in_a_header_of_their_own() {
+    let (backend, key) = (Backend::start(), TokenKey::generate("HS256", "k"));
+    backend.on_call("/b", |call| {
+        Reply::json(json!({"for": call.header("x-token")})).header("cache-control", "max-age=600")
+    });
+    let mut keys = merged(cached(json!({})), json!({"input_headers": ["X-Token"]}));
+    keys["extra_config"]["auth/validator"] = validator(json!({"auth_header_name": "X-Token"}));
+    let weir = trusting(&key, &backend, keys).await;
+    let [ana, bo] = ["ana", "bo"].map(|user| key.bearer(json!({"sub": user})));
+
+    for token in [&ana, &bo, &ana] {
+        assert_eq!(weir.get("/e").header("x-token", token).await.json()["for"], **token);
+    }
+    assert_eq!(backend.call_count(), 2);
+}

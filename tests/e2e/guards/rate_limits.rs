@@ -140,3 +140,15 @@ async fn a_reload_keeps_the_buckets_of_unchanged_limits() {
         .await;
     weir.get("/same").await.expect(429);
 }
+
+#[tokio::test]
+async fn two_backends_with_one_name_have_a_limit_each() {
+    let backend = Backend::replying(Reply::ok());
+    let limit = json!({"qos/ratelimit/proxy": {"max_rate": 1, "every": "1h", "capacity": 1}});
+    let twin = json!({"name": "twin", "url_pattern": "/b", "extra_config": limit});
+    let endpoint = json!({"endpoint": "/e", "backend": [twin, twin]});
+    let weir = Gateway::with_endpoint(&backend, endpoint).await;
+
+    assert!(weir.get("/e").await.completed());
+    weir.get("/e").await.expect(503);
+}

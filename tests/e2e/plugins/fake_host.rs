@@ -39,6 +39,7 @@ fn on_the_fake(step: &Value) -> Value {
         "set-query" => request.set_query(text(1)),
         "set-param" => request.set_param(text(1), text(2)),
         "set" => store::set(text(1), text(2), None),
+        "context-remove" => context::remove(text(1)),
         "context-set" => context::set(text(1), text(2)),
         _ => request.set_method(text(1).parse().unwrap()),
     };
@@ -90,6 +91,8 @@ async fn on_limits() {
     }
     steps.push(json!(["context-set", entry, ""]));
     steps.extend((0..64).map(|number| json!(["context-set", number.to_string(), ""])));
+    steps.extend([["context-remove", "absent"], ["context-remove", "0"]].map(|step| json!(step)));
+    steps.push(json!(["context-set", "in its place", ""]));
 
     assert_alike(&steps).await;
 }

@@ -59,7 +59,13 @@ impl Backend {
     ) -> Self {
         let Workshop { shared, setup, .. } = workshop;
         let extra = &settings.extra_config;
-        let name = settings.name.clone().unwrap_or(index.to_string());
+        // State is kept under the label, so no two backends may have the same.
+        let is_taken = blueprint.backends[..index].iter().any(|it| it.name == settings.name);
+        let name = match &settings.name {
+            Some(name) if is_taken => format!("{name}-{index}"),
+            Some(name) => name.clone(),
+            None => index.to_string(),
+        };
         let label = format!("{} backend {name}", blueprint.name);
         let subject = Subject::Backend { route: blueprint.name.into(), name };
         let method = settings.method.clone().unwrap_or_default();

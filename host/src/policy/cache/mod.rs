@@ -32,7 +32,7 @@ pub struct Cache {
     source: u64,
     /// A decoded backend keeps where a redirect led, and a `no-op` one the redirect.
     passes_through: bool,
-    /// They stand for a token that the backend never sees, so it may not think to name them in `Vary`.
+    /// They hold a token or its claims, and the backend may not think to name them in `Vary`.
     user_headers: Vec<HeaderName>,
 }
 

@@ -88,8 +88,7 @@ async fn serve(
                 _ = hang_up.recv() => {}
                 () = watcher.changed() => {}
             }
-            let since = SystemTime::now();
-            watcher.mark_read().await;
+            let since = watcher.mark_read().await;
             gateway.reload().await;
             watcher.follow(gateway.files(), since);
         }

@@ -10,6 +10,9 @@ use std::time::{Duration, SystemTime};
 
 const INTERVAL: Duration = Duration::from_millis(150);
 
+/// Files are dated by a coarse clock, so a change can seem this much older than it is.
+const CLOCK_LAG: Duration = Duration::from_millis(50);
+
 type Stamps = BTreeMap<PathBuf, Option<Stamp>>;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,9 +50,10 @@ impl Watcher {
         self.read = stamped.collect();
     }
 
-    /// To be called just before the files are read again.
-    pub async fn mark_read(&mut self) {
+    /// To be called just before the files are read again. Returns the time to [`follow`](Self::follow) from.
+    pub async fn mark_read(&mut self) -> SystemTime {
         self.read = self.look().await;
+        SystemTime::now() - CLOCK_LAG
     }
 
     /// Waits for a change, and then until the files have stopped changing.
@@ -72,5 +76,23 @@ impl Watcher {
             stamps
         });
         looking.await.unwrap_or_else(|_| self.read.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_new_file_that_is_written_right_after_a_reload_began_counts_as_unread() {
+        let path = std::env::temp_dir().join(format!("weir-watch-{}", std::process::id()));
+        let mut watcher = Watcher::default();
+
+        let since = watcher.mark_read().await;
+        std::fs::write(&path, "late").unwrap();
+        watcher.follow([path.clone()], since);
+
+        std::fs::remove_file(&path).unwrap();
+        assert!(watcher.read[&path].is_none());
     }
 }

@@ -85,14 +85,14 @@ mod tests {
 
     #[tokio::test]
     async fn a_new_file_that_is_written_right_after_a_reload_began_counts_as_unread() {
-        let path = std::env::temp_dir().join(format!("weir-watch-{}", std::process::id()));
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("late.wasm");
         let mut watcher = Watcher::default();
 
         let since = watcher.mark_read().await;
         std::fs::write(&path, "late").unwrap();
         watcher.follow([path.clone()], since);
 
-        std::fs::remove_file(&path).unwrap();
         assert!(watcher.read[&path].is_none());
     }
 }

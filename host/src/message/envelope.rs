@@ -47,3 +47,8 @@ pub enum SocketAction {
     Publish(Envelope),
     Close { code: u16, reason: String },
 }
+
+/// Whether a close frame may carry this code. The others are reserved, or only for reporting.
+pub fn is_sendable_close_code(code: u16) -> bool {
+    matches!(code, 1000..=1003 | 1007..=1014 | 3000..=4999)
+}

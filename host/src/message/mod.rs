@@ -18,7 +18,7 @@ pub mod url;
 pub use body::Body;
 pub use context::Context;
 pub use delivery::{Delivery, Disposition};
-pub use envelope::{Credentials, Envelope, Peer, SocketAction};
+pub use envelope::{Credentials, Envelope, Peer, SocketAction, is_sendable_close_code};
 pub use fault::{ErrorReply, Fault, Refusal, Side};
 pub use receipt::{Receipt, Receipts};
 pub use request::{Client, Handshake, Params, Request};

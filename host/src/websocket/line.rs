@@ -20,6 +20,7 @@ use super::pulse::{Beat, Pulse};
 use super::reader::{self, Reader, Reading};
 use super::wire::{Flow, Wire};
 use crate::config;
+use crate::message::is_sendable_close_code;
 use crate::net::Stream;
 
 /// How long a slow peer has to take the close frame.
@@ -72,7 +73,7 @@ impl From<Option<CloseFrame>> for Ending {
     fn from(frame: Option<CloseFrame>) -> Self {
         let Some(CloseFrame { code, reason }) = frame else { return Self::Closed(Close::NO_CODE) };
         match code.into() {
-            code @ (1000..=1003 | 1007..=1014 | 3000..=4999) => {
+            code if is_sendable_close_code(code) => {
                 Self::Closed(Close { code, reason: reason.to_string().into() })
             }
             _ => Self::Ours(Close::PROTOCOL_ERROR),

@@ -113,9 +113,7 @@ impl websocket::HostSocket for State {
     }
 
     fn close(&mut self, _: Resource<Socket>, code: u16, reason: String) -> Result<(), Error> {
-        if !matches!(code, 1000..=1003 | 1007..=1014 | 3000..=4999)
-            || reason.len() > MAX_CLOSE_REASON
-        {
+        if !message::is_sendable_close_code(code) || reason.len() > MAX_CLOSE_REASON {
             return Err(invalid(format!(
                 "a close frame cannot have code {code}, or a reason over {MAX_CLOSE_REASON} bytes"
             )));
